@@ -1,0 +1,3 @@
+"""Adaptive finite elements for elliptic equations, with an error estimate for any solution."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""The adaptive loop, marking and stopping."""

@@ -1,0 +1,105 @@
+"""What the adaptive loop yields."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Literal
+
+from nils_cli.arrays import Floats, Mask
+from nils_cli.fem.lagrange import Field
+from nils_cli.mesh.simplex import Mesh
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """One line of the history. None stands where a figure does not apply."""
+
+    level: int
+    elements: int
+    dofs: int
+    flux_dofs: int | None = None
+    eta: float
+    eta_flux: float | None = None
+    eta_balance: float | None = None
+    oscillation: float
+    bound: float | None = None
+    energy_norm: float
+    error_energy: float | None = None
+    error_h1: float | None = None
+    error_total: float | None = None
+    effectivity: float | None = None
+    marked: int
+    h_min: float
+    newton_iterations: int | None = None
+    solve_iterations: int | None = None
+    recovery_iterations: int | None = None
+    seconds: float
+    quantities: dict[str, float] = field(default_factory=dict)
+
+    def columns(self) -> dict[str, float | None]:
+        return {name: getattr(self, name) for name in COLUMNS} | self.quantities
+
+
+COLUMNS = tuple(column.name for column in fields(Row) if column.name != "quantities")
+
+StopReason = Literal[
+    "tolerance",
+    "relative_tolerance",
+    "bound",
+    "exact",
+    "max_elements",
+    "max_levels",
+    "max_seconds",
+    "memory",
+    "resolution",
+    "no_bound",
+]
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Why the loop stopped."""
+
+    reason: StopReason
+    message: str
+    """A sentence for the user."""
+    fell_short: bool
+    """A limit came before the accuracy that was asked for, or memory ran short."""
+    forecast: str | None = None
+    """What reaching that accuracy would take."""
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """All that a level is computed from. The loop, given this, repeats the level and goes on."""
+
+    mesh: Mesh
+    guess: Floats | None
+    """The previous solution's values in this mesh's space; None on level 0."""
+    history: tuple[Row, ...]
+    """The earlier levels. The clock goes on from the last of them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    row: Row
+    solution: Field
+    indicators: Floats
+    """Each cell's eta, not squared."""
+    marked: Mask
+    """On the last level, the cells that would be cut next."""
+    cell_fluxes: Callable[[], Floats]
+    """Computes the recovered flux's mean on each cell: (cells, d)."""
+    errors: Floats | None
+    """Each cell's true energy error, where the exact solution is known."""
+    warnings: tuple[str, ...]
+    """All that hold for this level. Those of the last level are the run's."""
+    why_no_bound: str | None
+    start: Start
+    ending: Ending | None
+    """Set on the last level alone."""
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.solution.space.mesh

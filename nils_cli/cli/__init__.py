@@ -1,0 +1,1 @@
+"""The `nils` command: a file per subcommand."""

@@ -1,0 +1,1 @@
+"""How wrong a field is. Nothing here knows who computed the field."""

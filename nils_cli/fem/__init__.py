@@ -1,0 +1,1 @@
+"""Finite element spaces, quadrature and assembly."""

@@ -1,0 +1,1 @@
+"""Mesh and solution files, in and out."""

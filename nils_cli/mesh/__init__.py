@@ -1,0 +1,1 @@
+"""Conforming meshes of triangles and tetrahedra."""

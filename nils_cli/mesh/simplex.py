@@ -1,0 +1,136 @@
+"""The immutable mesh of triangles or tetrahedra."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import factorial
+
+import numpy as np
+
+from nils_cli.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A region or a boundary part. It has a name, a number or both, and may overlap others."""
+
+    name: str | None
+    number: int | None
+    members: Ints
+    """The origins of its cells, or of its boundary facets."""
+
+    @property
+    def label(self) -> str:
+        return self.name if self.name is not None else str(self.number)
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """The boundary facets, in the order of their cells."""
+
+    cells: Ints
+    sides: Ints
+    """The facet lies opposite this vertex of its cell."""
+    origins: Ints
+    vertices: Ints
+    """(facets, d)"""
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """A conforming simplex mesh; `topology.build_mesh` makes one from points and cells.
+
+    Each cell and boundary facet remembers its *origin*: the cell or boundary facet of the first
+    mesh that it was cut from. Groups, coefficients and boundary conditions refer to origins, so
+    they survive refinement untouched.
+    """
+
+    points: Floats
+    """(vertices, d)"""
+    cells: Ints
+    """(cells, d + 1), int32. The order in a row steers bisection, so orientation is arbitrary."""
+    neighbours: Ints
+    """(cells, d + 1), int32. The cell opposite each vertex, or -1 - origin on the boundary."""
+    origins: Ints
+    """(cells,), int32"""
+    regions: tuple[Group, ...] = ()
+    boundary_parts: tuple[Group, ...] = ()
+    bisection_tags: Ints | None = None
+    """(cells,), int8. Maubach's k: the edge from vertex 0 to vertex k is cut next."""
+    vertex_parents: Ints | None = None
+    """(vertices, 2), int32. The ends of the edge that each vertex halved; -1 for the oldest."""
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.cells)
+
+    @property
+    def vertex_count(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def boundary(self) -> Boundary:
+        cells, sides = np.divmod(np.flatnonzero(self.neighbours < 0), self.dimension + 1)
+        vertices = self.cells[cells[:, None], facet_corners(self.dimension)[sides]]
+        return Boundary(cells, sides, -1 - self.neighbours[cells, sides], vertices)
+
+    @cached_property
+    def bounding_box(self) -> tuple[Floats, Floats]:
+        outline = self.points[self.boundary.vertices.ravel()]
+        return outline.min(axis=0), outline.max(axis=0)
+
+    def centres(self) -> Floats:
+        return sum(self.points[corner] for corner in self.cells.T) / np.float64(self.dimension + 1)
+
+    def boundary_centres(self) -> Floats:
+        return self.points[self.boundary.vertices].mean(axis=1)
+
+    def signed_measures(self) -> Floats:
+        first, *others = (self.points[corner] for corner in self.cells.T)
+        a, b, *c = (corner - first for corner in others)
+        if self.dimension == 2:
+            determinants = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+        else:
+            determinants = np.einsum("ij,ij->i", np.cross(a, b), c[0])
+        return determinants / factorial(self.dimension)
+
+    def measures(self) -> Floats:
+        return np.abs(self.signed_measures())
+
+    def oriented_cells(self) -> Ints:
+        """The cells with positive orientation, as other programs expect them."""
+        cells = self.cells.copy()
+        flipped = self.signed_measures() < 0
+        cells[flipped, :2] = cells[flipped, 1::-1]
+        return cells
+
+    def cells_in(self, region: Group) -> Ints:
+        return np.flatnonzero(np.isin(self.origins, region.members))
+
+    def facets_in(self, part: Group) -> Ints:
+        """Indices into `boundary`."""
+        return np.flatnonzero(np.isin(self.boundary.origins, part.members))
+
+    def as_first(self) -> Mesh:
+        """The same mesh, with each cell and boundary facet as its own origin."""
+        neighbours = self.neighbours.copy()
+        boundary = self.boundary
+        neighbours[boundary.cells, boundary.sides] = -1 - np.arange(len(boundary.cells))
+        return replace(
+            self,
+            neighbours=neighbours,
+            origins=np.arange(self.cell_count, dtype=np.int32),
+            regions=tuple(replace(g, members=self.cells_in(g)) for g in self.regions),
+            boundary_parts=tuple(replace(g, members=self.facets_in(g)) for g in self.boundary_parts),
+        )
+
+
+def facet_corners(dimension: int) -> Ints:
+    """(d + 1, d): row i lists, in rising order, the corners of the facet opposite corner i."""
+    corners = range(dimension + 1)
+    return np.array([[j for j in corners if j != i] for i in corners])

@@ -1,0 +1,1 @@
+"""The output folder: history, summary, meshes, saved state, plots and report."""

@@ -1,0 +1,1 @@
+"""Galerkin, Newton and least-squares solvers."""

@@ -1,0 +1,1 @@
+"""From a YAML problem file to a `Problem`."""
