@@ -1,0 +1,90 @@
+"""The arguments and options that several commands share, and how they print."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+_JSON_OWED = "nils.json_owed"
+
+
+def _remember_json(ctx: click.Context, _: click.Parameter, wanted: bool) -> bool:
+    ctx.meta[_JSON_OWED] = wanted
+    return wanted
+
+
+def _complete_key(_: click.Context, __: click.Parameter, typed: str) -> list[str]:
+    from nils_cli.cli.completion import settable_keys
+
+    return [key for key in settable_keys() if key.startswith(typed)]
+
+
+spec_argument = click.argument("spec", type=click.Path(path_type=Path))
+set_option = click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY=VALUE",
+    shell_complete=_complete_key,
+    help="Override a key of the problem file, such as estimator.gamma=0.5. May be repeated.",
+)
+vary_option = click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="KEY=V1,V2,...",
+    shell_complete=_complete_key,
+    help="A key and the values to try. May be repeated.",
+)
+output_option = click.option(
+    "-o",
+    "--output",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="The output folder.  [default: results/<name of SPEC>]",
+)
+field_option = click.option(
+    "--field", metavar="NAME", help="The field to read, where the solution file holds several."
+)
+json_option = click.option(
+    "--json",
+    "as_json",
+    is_flag=True,
+    is_eager=True,
+    callback=_remember_json,
+    help="Print one JSON document, and nothing else, on standard output.",
+)
+quiet_option = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+
+
+def default_output(spec: Path) -> Path:
+    return Path("results") / spec.stem
+
+
+def print_json(document: Mapping[str, Any]) -> None:
+    """Print the one document that --json promises."""
+    import json
+
+    click.echo(json.dumps(document, indent=2, allow_nan=False))
+    click.get_current_context().meta[_JSON_OWED] = False
+
+
+def print_refusal(ctx: click.Context, status: str, message: str) -> None:
+    """Keep the promise of --json where a command ends before it has a result."""
+    from nils_cli import SUMMARY_FORMAT, __version__
+
+    if ctx.meta.get(_JSON_OWED):
+        stop_reason = "interrupted" if status == "interrupted" else "error"
+        print_json(
+            {"status": status, "stop_reason": stop_reason, "message": message}
+            | {"version": __version__, "format": SUMMARY_FORMAT}
+            | {"rate": None, "final": None, "warnings": []}
+        )
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        click.echo(f"{click.style('Warning:', fg='yellow', bold=True)} {warning}", err=True)
