@@ -1,0 +1,231 @@
+"""From a file's cells to a conforming simplex mesh, with the same mends for every format."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nils_cli.arrays import Floats, Ints
+from nils_cli.errors import InputError
+from nils_cli.formats.cell_checks import orientations, plane_axes, refuse_folds
+from nils_cli.formats.file_groups import with_file_groups
+from nils_cli.formats.messages import blaming, counted
+from nils_cli.formats.outline_checks import Outline, judge_contacts, refuse_overlaps
+from nils_cli.formats.raw import CellBlock, RawMesh, check_node_numbers
+from nils_cli.formats.readers.arrays import raw_from_arrays
+from nils_cli.formats.rounding import rounding_error
+from nils_cli.formats.splitting import split_cells
+from nils_cli.formats.welding import shares_no_corner, welded_points
+from nils_cli.mesh.simplex import Mesh
+from nils_cli.mesh.topology import build_mesh, row_ids
+
+_LARGEST_COORDINATE = 1e50
+
+
+@dataclass(frozen=True, eq=False)
+class MeshFile:
+    mesh: Mesh
+    notices: tuple[str, ...] = ()
+    """What was mended or assumed, for the user to see."""
+    sources: tuple[Path, ...] = ()
+    """Every file that was read."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaned:
+    """A mesh, and how it relates to the file."""
+
+    mesh: Mesh
+    points: Floats
+    """The file's points, with the mesh's coordinates."""
+    rounding: float
+    blocks: list[CellBlock]
+    """The file's cells of full dimension."""
+    vertex_of: Ints
+    """For each of the file's points; -1 if it is no corner."""
+    positions: Ints
+    """For each of the mesh's cells, the file's cell that it came from."""
+    centred: list[Ints]
+    """The corners whose means are the mesh's last vertices."""
+    merged_count: int = 0
+    notices: tuple[str, ...] = ()
+
+
+def checked_mesh(points: ArrayLike, cells: ArrayLike, source: str) -> MeshFile:
+    """A mesh from vertices and cells counted from 0, mended and checked like a file's."""
+    with blaming(source):
+        raw = raw_from_arrays(points, cells)
+        return mesh_file(raw, clean(raw, weld=False), source)
+
+
+def mesh_file(raw: RawMesh, cleaned: Cleaned, source: Path | str) -> MeshFile:
+    notices = [*raw.notices, *cleaned.notices]
+    if cleaned.merged_count:
+        notices.append(f"merged {counted(cleaned.merged_count, 'repeated point')}.")
+    if split := split_summary(cleaned):
+        notices.append(f"split {split}.")
+    curved = sum(len(b.nodes) for b in cleaned.blocks if b.nodes.shape[1] > b.shape.corner_count)
+    if curved:
+        notices.append(
+            f"straightened {counted(curved, 'higher-order cell')}: only their corners are used, "
+            "and refinement does not move towards a curved boundary."
+        )
+    return MeshFile(cleaned.mesh, signed(notices, source), tuple(dict.fromkeys(raw.sources)))
+
+
+def signed(notices: list[str], source: Path | str) -> tuple[str, ...]:
+    name = source.name if isinstance(source, Path) else source
+    return tuple(f"{name}: {notice}" for notice in dict.fromkeys(notices))
+
+
+def split_summary(cleaned: Cleaned) -> str:
+    """Such as "3 prisms into tetrahedra"; empty if all cells were simplices."""
+    counts: Counter[str] = Counter()
+    for block in cleaned.blocks:
+        if not block.shape.is_simplex:
+            counts[block.shape.name] += len(block.nodes)
+    simplices = "triangles" if cleaned.mesh.dimension == 2 else "tetrahedra"
+    shapes = " and ".join(counted(count, name) for name, count in counts.items())
+    return f"{shapes} into {simplices}" if counts else ""
+
+
+def clean(raw: RawMesh, weld: bool | None, domain: Mesh | None = None) -> Cleaned:
+    """Mend what can be mended and refuse the rest.
+
+    `weld` joins separate pieces where they touch; None does so only if the file is partitioned or
+    gives each cell its own points. The slits of `domain` stay open in any case.
+    """
+    blocks = _full_blocks(raw)
+    points, rounding, notices = _coordinates(raw, blocks)
+    known = None
+    if domain is not None and domain.dimension == points.shape[1]:
+        known = Outline.of(domain, rounding)
+    scattered = raw.piece_count > 1 or shares_no_corner(blocks, len(points))
+    weld = (scattered if weld is None else weld) and not raw.written_by_nils
+
+    same = np.arange(len(points))
+    if not (weld and scattered):
+        cleaned = _assembled(raw, points, rounding, blocks, same)
+        outline = Outline.of(cleaned.mesh, rounding)
+    if weld and (scattered or outline.twinned_vertices().any()):
+        welded = welded_points(points, blocks, rounding, known)
+        if scattered or not np.array_equal(welded, same):
+            cleaned = _assembled(raw, points, rounding, blocks, welded)
+            outline = Outline.of(cleaned.mesh, rounding)
+    if not raw.written_by_nils:
+        notices += judge_contacts(outline, known)
+        refuse_overlaps(outline)
+    return replace(cleaned, notices=tuple(notices))
+
+
+def _full_blocks(raw: RawMesh) -> list[CellBlock]:
+    """The cells of the highest dimension, in one block for each kind."""
+    if raw.dimension < 2:
+        raise InputError(
+            f"it holds {'only points or lines' if raw.blocks else 'no cells'}, and nils needs a "
+            "2D or 3D mesh. Once there is any physical group, Gmsh saves only the cells that are "
+            "in one: add a Physical Surface or Physical Volume."
+        )
+    check_node_numbers(raw)
+    kinds = defaultdict(list)
+    for block in raw.blocks_of(raw.dimension):
+        kinds[block.shape, block.nodes.shape[1]].append(block)
+    return [
+        CellBlock(
+            shape,
+            np.concatenate([block.nodes for block in blocks], dtype=np.int32, casting="unsafe"),
+            np.concatenate([block.positions for block in blocks]),
+        )
+        for (shape, _), blocks in kinds.items()
+    ]
+
+
+def _coordinates(raw: RawMesh, blocks: list[CellBlock]) -> tuple[Floats, float, list[str]]:
+    """The points with as many coordinates as the cells have dimensions, and their rounding."""
+    points = np.asarray(raw.points, np.float64)
+    if points.shape[1] not in (raw.dimension, 3):
+        raise InputError(
+            f"its cells are {raw.dimension}D, but its points have "
+            f"{counted(points.shape[1], 'coordinate')}. Export the file again."
+        )
+    used = np.zeros(len(points), bool)
+    for block in blocks:
+        used[block.nodes] = True
+    if not used.all():  # A stray point, such as an arc's centre, must not count.
+        points = np.where(used[:, None], points, points[used.argmax()])
+    if not -_LARGEST_COORDINATE < points.min() <= points.max() < _LARGEST_COORDINATE:
+        bad = np.argmin((np.abs(points) < _LARGEST_COORDINATE).all(axis=1) | ~used)
+        raise InputError(
+            f"point {bad} (counted from 0) is at {tuple(points[bad].tolist())}. Coordinates must "
+            f"be finite, and below {_LARGEST_COORDINATE:g}."
+        )
+    notices = []
+    if points.shape[1] > raw.dimension:
+        axes = plane_axes(points)
+        if axes != [0, 1]:
+            first, second = ("xyz"[axis] for axis in axes)
+            notices.append(
+                f"the mesh lies in the {first}{second}-plane; in formulas and results, its "
+                f"{first} is called x and its {second} is called y."
+            )
+        points = np.column_stack([points[:, axis] for axis in axes])
+    return points, rounding_error(points if used.all() else points[used]), notices
+
+
+def _assembled(
+    raw: RawMesh, points: Floats, rounding: float, blocks: list[CellBlock], stand_in: Ints
+) -> Cleaned:
+    """The mesh in which each point is replaced by its `stand_in`."""
+    merged_count = int(np.count_nonzero(stand_in != np.arange(len(points))))
+    first_copy = np.arange(raw.cell_count)
+    all_points, centred, simplices, parents = points, [], [], []
+    for block in blocks:
+        corners, positions = block.corners, block.positions
+        if merged_count:
+            corners = stand_in[corners]
+        if (copies := _first_copies(corners)) is not None:
+            first_copy[positions] = positions[copies]
+            originals = copies == np.arange(len(copies))
+            corners, positions = corners[originals], positions[originals]
+        split = split_cells(block.shape, corners, points, len(all_points))
+        simplices.append(split.simplices)
+        parents.append(positions[split.parents])
+        if len(split.centred):
+            centred.append(corners[split.centred])
+            all_points = np.concatenate([all_points, points[centred[-1]].mean(axis=1)])
+    cells, positions = np.concatenate(simplices), np.concatenate(parents)
+    if len(cells) == 0:
+        raise InputError("all its cells are flat: they repeat their corners. Mesh it again.")
+    if (positions[1:] < positions[:-1]).any():
+        order = np.argsort(positions, kind="stable")
+        cells, positions = cells[order], positions[order]
+
+    used = np.zeros(len(all_points), bool)
+    used[cells] = True
+    vertex_of = np.where(used, np.cumsum(used) - 1, -1)
+    if not used.all():
+        all_points, cells = all_points[used], vertex_of[cells]
+    vertex_of = vertex_of[stand_in]
+    positive = orientations(all_points, cells, positions)
+    mesh = build_mesh(np.require(all_points, requirements="CWA"), cells)
+    refuse_folds(mesh, positive)
+    if raw.groups:
+        counts = np.bincount(positions, minlength=raw.cell_count)
+        cells_at = np.array([np.cumsum(counts) - counts, counts])[:, first_copy]
+        mesh = with_file_groups(mesh, raw, vertex_of, cells_at)
+    return Cleaned(mesh, points, rounding, blocks, vertex_of, positions, centred, merged_count)
+
+
+def _first_copies(corners: Ints) -> Ints | None:
+    """For each cell, the first with the same corners; None if no cell is repeated."""
+    salts = np.random.default_rng(0).integers(1 << 60, size=corners.max() + 1)
+    fingerprints = salts[corners[:, 0]]
+    for column in corners.T[1:]:
+        fingerprints += salts[column]
+    fingerprints.sort()
+    if (fingerprints[1:] != fingerprints[:-1]).all():
+        return None
+    ids, first_of = row_ids(np.sort(corners, axis=1))
+    return first_of[ids]

@@ -1,0 +1,81 @@
+"""A file's sets of cells, facets and nodes as regions and boundary parts."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from nils_cli.arrays import Ints
+from nils_cli.errors import InputError
+from nils_cli.formats.raw import RawGroup, RawMesh, joined_indices
+from nils_cli.formats.splitting import possible_facets
+from nils_cli.mesh.simplex import Group, Mesh
+from nils_cli.mesh.topology import row_ids
+
+
+def with_file_groups(mesh: Mesh, raw: RawMesh, vertex_of: Ints, cells_at: Ints) -> Mesh:
+    """`vertex_of` each point is -1 if unused; `cells_at` each position is (first, count)."""
+    groups = _merged(raw.groups)
+    for group in groups:
+        limit = len(raw.points) if group.dimension is None else raw.cell_count
+        if len(group.members) and not 0 <= group.members.min() <= group.members.max() < limit:
+            raise InputError(
+                f"the group '{group.name or group.number}' lists a cell or node that the mesh "
+                "does not have. Export the file again."
+            )
+    regions = [
+        Group(group.name, group.number, _cells_of(cells_at[:, group.members]))
+        for group in groups
+        if group.dimension == mesh.dimension
+    ]
+    parts = _facet_parts(mesh, raw, vertex_of, groups)
+    names, numbers = {part.name for part in parts}, {part.number for part in parts}
+    for group in groups:
+        # A set of facets says more than a set of nodes, so it keeps a name that both have.
+        name = None if group.name in names else group.name
+        if group.dimension is None:
+            number = None if group.number in numbers else group.number
+            if name is not None or (number is not None and group.name is None):
+                parts.append(Group(name, number, _facets_among(mesh, vertex_of[group.members])))
+        elif group.dimension < mesh.dimension - 1 and name is not None:
+            parts.append(Group(name, None, joined_indices([])))
+    return replace(mesh, regions=tuple(regions), boundary_parts=tuple(parts))
+
+
+def _merged(groups: list[RawGroup]) -> list[RawGroup]:
+    members = defaultdict(list)
+    for group in groups:
+        members[group.name, group.number, group.dimension].append(group.members)
+    return [RawGroup(*key, np.concatenate(parts)) for key, parts in members.items()]
+
+
+def _cells_of(ranges: Ints) -> Ints:
+    firsts, counts = ranges
+    cells = np.sort(np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum()))
+    return cells[np.diff(cells, prepend=-1) > 0]
+
+
+def _facet_parts(mesh: Mesh, raw: RawMesh, vertex_of: Ints, groups: list[RawGroup]) -> list[Group]:
+    groups = [group for group in groups if group.dimension == mesh.dimension - 1]
+    if not groups:
+        return []
+    # A quadrilateral offers four triangles, of which two may be boundary facets.
+    origins_at = np.full((raw.cell_count, 4 if mesh.dimension == 3 else 1), -1, np.int32)
+    blocks = raw.blocks_of(mesh.dimension - 1)
+    offered = [possible_facets(block.shape, vertex_of[block.corners]) for block in blocks]
+    rows = [mesh.boundary.vertices, *(facets.reshape(-1, mesh.dimension) for facets in offered)]
+    ids, first_of = row_ids(np.sort(np.concatenate(rows), axis=1) + 1)
+    origin_of_id = np.full(len(first_of), -1)
+    own, *by_block = np.split(ids, np.cumsum([len(facets) for facets in rows])[:-1])
+    origin_of_id[own] = mesh.boundary.origins
+    for block, block_ids in zip(blocks, by_block, strict=True):
+        origins = origin_of_id[block_ids].reshape(len(block.nodes), -1)
+        origins_at[block.positions, : origins.shape[1]] = origins
+    return [
+        Group(group.name, group.number, np.setdiff1d(origins_at[group.members], [-1]))
+        for group in groups
+    ]
+
+
+def _facets_among(mesh: Mesh, vertices: Ints) -> Ints:
+    return mesh.boundary.origins[np.isin(mesh.boundary.vertices, vertices).all(axis=1)]

@@ -1,0 +1,175 @@
+"""Faults that show in a mesh's boundary: hanging nodes, overlaps, and sides that touch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nils_cli.arrays import Floats, Ints, Mask
+from nils_cli.errors import InputError
+from nils_cli.formats.messages import centre_of, place
+from nils_cli.formats.proximity import coincident_points, connected_labels, points_in_boxes
+from nils_cli.formats.rounding import EPSILON, contact_distance
+from nils_cli.formats.simplex_geometry import barycentric, dot, normals
+from nils_cli.mesh.simplex import Mesh
+
+# Odd weights and directions, so that no probe or ray meets an edge of a regular mesh.
+_PROBE_WEIGHTS = {2: np.array([0.4731, 0.5269]), 3: np.array([0.3137, 0.3319, 0.3544])}
+_RAY_SLOPES = np.array([0.0137281937, 0.0091373119])
+_PROBE_DEPTH = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """The geometry of the boundary facets."""
+
+    mesh: Mesh
+    corners: Floats
+    """(facets, d, d)"""
+    outward: Floats
+    """Unit normals."""
+    heights: Floats
+    """Of the cell behind each facet."""
+    reach: Floats
+    """The gap below which something touches the facet."""
+
+    @classmethod
+    def of(cls, mesh: Mesh, rounding: float) -> "Outline":
+        boundary = mesh.boundary
+        corners = mesh.points[boundary.vertices]
+        unit = normals(corners)
+        unit /= np.linalg.norm(unit, axis=1, keepdims=True)
+        heights = dot(unit, corners[:, 0] - mesh.points[mesh.cells[boundary.cells, boundary.sides]])
+        sizes = np.minimum(np.abs(heights), np.ptp(corners, axis=1).max(axis=1))
+        outward = unit * np.sign(heights)[:, None]
+        return cls(mesh, corners, outward, np.abs(heights), contact_distance(rounding, sizes))
+
+    @property
+    def probes(self) -> Floats:
+        """A point near the middle of each facet."""
+        first = self.corners[:, :1]
+        return first[:, 0] + _PROBE_WEIGHTS[self.mesh.dimension] @ (self.corners - first)
+
+    def touched_by(self, points: Floats) -> tuple[Ints, Ints]:
+        """All pairs (point, facet that it lies on)."""
+        margin = self.reach[:, None]
+        lower, upper = self.corners.min(axis=1) - margin, self.corners.max(axis=1) + margin
+        pairs = [np.empty((2, 0), np.int64)]
+        for point, facet in points_in_boxes(points, lower, upper):
+            gaps = dot(points[point] - self.corners[facet, 0], self.outward[facet])
+            close = np.abs(gaps) <= self.reach[facet]
+            point, facet = point[close], facet[close]
+            within = barycentric(self.corners[facet], points[point, None])[:, 0].min(axis=1) > -1e-9
+            pairs.append(np.array([point[within], facet[within]]))
+        point, facet = np.concatenate(pairs, axis=1)
+        return point, facet
+
+    def contacts(self) -> tuple[Ints, Ints]:
+        """All pairs of facets that lie face to face."""
+        first, second = self.touched_by(self.probes)
+        facing = dot(self.outward[first], self.outward[second]) < -0.99
+        first, second = first[facing], second[facing]
+        # The two faces of a thin plate look away from each other, across its own cells.
+        gaps = dot(self.probes[first] - self.corners[second, 0], self.outward[second])
+        touching = np.abs(gaps) <= self.reach[first]
+        return first[touching], second[touching]
+
+    def twinned_vertices(self) -> Mask:
+        """Which of the mesh's vertices have another boundary vertex in the same place."""
+        facets = self.mesh.boundary.vertices
+        reach = np.full(self.mesh.vertex_count, np.inf)
+        np.minimum.at(reach, facets.ravel(), np.repeat(self.reach, facets.shape[1]))
+        vertices = np.flatnonzero(np.isfinite(reach))
+        places = coincident_points(self.mesh.points[vertices], reach[vertices])
+        twinned = np.zeros(self.mesh.vertex_count, bool)
+        twinned[vertices] = np.bincount(places)[places] > 1
+        return twinned
+
+
+def judge_contacts(outline: Outline, known: Outline | None = None) -> list[str]:
+    """Refuse hanging nodes; return notices of slits and of pieces that are not joined.
+
+    The sides of a slit need not match, since each is refined on its own. What tells a slit from
+    hanging nodes is that it has some vertex in two copies. Contacts on the boundary of a `known`
+    mesh of the same domain are taken as meant.
+    """
+    mesh, facets = outline.mesh, outline.mesh.boundary.vertices
+    first, second = outline.contacts()
+    if known is not None and len(first):
+        unknown = ~np.isin(np.arange(len(first)), known.touched_by(outline.probes[first])[0])
+        first, second = first[unknown], second[unknown]
+    if len(first) == 0:
+        return []
+
+    twinned = outline.twinned_vertices()
+    both = np.column_stack([facets[first], facets[second]])
+    patch = connected_labels(mesh.vertex_count, np.repeat(both[:, 0], both.shape[1]), both.ravel())
+    in_slit = np.isin(patch[both[:, 0]], patch[twinned])
+    cells, sides = np.nonzero(mesh.neighbours > np.arange(mesh.cell_count)[:, None])
+    piece = connected_labels(mesh.cell_count, cells, mesh.neighbours[cells, sides])
+    apart = piece[mesh.boundary.cells[first]] != piece[mesh.boundary.cells[second]]
+    corner_gaps = np.linalg.norm(
+        outline.corners[first][:, :, None] - outline.corners[second][:, None], axis=3
+    ).min(axis=2)
+    strays = corner_gaps > outline.reach[second, None]
+    faulty = strays.any(axis=1) & (apart | ~in_slit)
+    if faulty.any():
+        _refuse_hanging(outline, first[faulty], second[faulty], strays[faulty])
+    if apart.any():
+        return [
+            f"the mesh is in {len(np.unique(piece)):,} separate pieces, which touch at "
+            f"{centre_of(outline.corners[first[apart][0]])} without sharing nodes. Nothing flows "
+            "between them, and both sides count as boundary. If they are one body, merge the "
+            "coincident nodes (in Gmsh: Coherence, or BooleanFragments)."
+        ]
+    return [
+        f"the mesh has a slit at {centre_of(outline.corners[first[0]])}. Its two sides are kept "
+        "apart, and both count as boundary."
+    ]
+
+
+def _refuse_hanging(outline: Outline, first: Ints, second: Ints, strays: Mask) -> None:
+    corners, hosts = outline.corners[first], outline.corners[second]
+    hanging = strays & (barycentric(hosts, corners).min(axis=2) > -1e-3)
+    mend = "Cells must meet in whole edges and faces: make the mesh conforming there."
+    if hanging.any():
+        pair, corner = np.argwhere(hanging)[0]
+        where = place(corners[pair, corner], outline.heights[first[pair]])
+        raise InputError(
+            f"it has a hanging node at {where}: a corner of some cells that lies on the side "
+            f"of another. {mend}"
+        )
+    raise InputError(
+        f"the cells that touch at {centre_of(corners[0])} do not fit together: their sides are "
+        f"cut differently, as at a hanging node. {mend}"
+    )
+
+
+def refuse_overlaps(outline: Outline) -> None:
+    """A point just inside the boundary must be covered once.
+
+    Without folds, the number of cells over a point is the number of times that a ray from it
+    leaves through the boundary, less the times it enters.
+    """
+    boundary = outline.mesh.boundary
+    apexes = outline.mesh.points[outline.mesh.cells[boundary.cells, boundary.sides]]
+    depths = np.maximum(_PROBE_DEPTH, 2 * outline.reach / outline.heights)
+    probes = outline.probes + depths[:, None] * (apexes - outline.probes)
+    resolved = np.flatnonzero(depths * outline.heights > 1e3 * EPSILON * np.abs(probes).max(axis=1))
+    probes = probes[resolved]
+    ray = np.append(_RAY_SLOPES[: probes.shape[1] - 1], 1.0)
+    shadows = outline.corners[..., :-1] - outline.corners[..., -1:] * ray[:-1]
+    spots = probes[:, :-1] - probes[:, -1:] * ray[:-1]
+    leaving = np.sign(outline.outward @ ray)
+    cover = np.zeros(len(probes))
+    for probe, facet in points_in_boxes(spots, shadows.min(axis=1), shadows.max(axis=1)):
+        with np.errstate(invalid="ignore"):
+            hit = (barycentric(shadows[facet], spots[probe, None])[:, 0] > 0).all(axis=1)
+        probe, facet = probe[hit], facet[hit]
+        gaps = dot(outline.corners[facet, 0] - probes[probe], outline.outward[facet])
+        np.add.at(cover, probe, leaving[facet] * (gaps * leaving[facet] > 0))
+    if (cover > 1).any():
+        raise InputError(
+            f"cells overlap at {centre_of(outline.corners[resolved[cover.argmax()]])}: one part "
+            "of the mesh lies on top of another. Cut the parts against each other before meshing "
+            "(in Gmsh: BooleanFragments, or a hole in the outer surface)."
+        )

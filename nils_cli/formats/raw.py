@@ -1,0 +1,149 @@
+"""A file's content before any mending: what every reader returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nils_cli.arrays import Floats, Ints
+from nils_cli.errors import InputError
+from nils_cli.formats.cell_shapes import FACET_SHAPES, Shape
+from nils_cli.formats.messages import counted
+
+MOST_GROUPS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class CellBlock:
+    shape: Shape
+    nodes: Ints
+    """(cells, nodes per cell), counted from 0. Corners come first, the rest in any order."""
+    positions: Ints
+    """Each cell's place among all the file's cells, of whatever shape or dimension."""
+
+    @property
+    def corners(self) -> Ints:
+        return self.nodes[:, : self.shape.corner_count]
+
+
+@dataclass(frozen=True, eq=False)
+class RawGroup:
+    name: str | None
+    number: int | None
+    dimension: int | None
+    """That of its cells; None for a set of nodes."""
+    members: Ints
+    """Positions of cells, or nodes."""
+
+
+@dataclass(eq=False)
+class RawMesh:
+    points: Floats
+    blocks: list[CellBlock] = field(default_factory=list)
+    groups: list[RawGroup] = field(default_factory=list)
+    values: Floats | None = None
+    """The chosen field at each point, if one was asked for."""
+    piece_count: int = 1
+    """More than 1 if it was saved in pieces, each with its own copy of the points they share."""
+    written_by_nils: bool = False
+    """Then cells that touch without sharing points are meant to."""
+    notices: list[str] = field(default_factory=list)
+    sources: list[Path] = field(default_factory=list)
+    """The files read, besides the one named."""
+    cell_count: int = 0
+
+    @property
+    def dimension(self) -> int:
+        return max((block.shape.dimension for block in self.blocks), default=0)
+
+    def blocks_of(self, dimension: int) -> list[CellBlock]:
+        return [block for block in self.blocks if block.shape.dimension == dimension]
+
+    def add_cells(self, shape: Shape, nodes: Ints, positions: Ints | None = None) -> Ints:
+        """Returns the cells' positions, which by default follow all earlier ones."""
+        if positions is None:
+            positions = np.arange(self.cell_count, self.cell_count + len(nodes))
+        if len(nodes):
+            if nodes.shape[1] < shape.corner_count:
+                raise InputError(
+                    f"a {shape.name} has {counted(nodes.shape[1], 'node')}, "
+                    f"but needs {shape.corner_count}. Export the file again."
+                )
+            self.blocks.append(CellBlock(shape, nodes, positions))
+            self.cell_count = max(self.cell_count, int(positions.max()) + 1)
+        return positions
+
+    def add_labels(
+        self, dimension: int, positions: Ints, labels: Ints, names: Mapping[int, str] | None = None
+    ) -> None:
+        """Make a group of the cells that share each label."""
+        for number, rows in rows_by_label(labels):
+            name = (names or {}).get(number)
+            self.groups.append(RawGroup(name, number, dimension, positions[rows]))
+
+    def add_cell_labels(self, labels: NDArray) -> None:
+        """The same, for one label per position."""
+        for dimension in (self.dimension, self.dimension - 1):
+            if blocks := self.blocks_of(dimension):
+                positions = np.concatenate([block.positions for block in blocks])
+                self.add_labels(dimension, positions, labels[positions].astype(np.int64))
+
+    def add_sides(self, block: CellBlock, rows: Ints, corners: tuple[int, ...]) -> Ints:
+        """Add one face of some of a block's cells as cells of their own."""
+        return self.add_cells(FACET_SHAPES[len(corners)], block.nodes[rows][:, corners])
+
+
+def rows_by_label(labels: Ints) -> list[tuple[int, Ints]]:
+    if len(labels) == 0:
+        return []
+    order = np.argsort(labels, kind="stable")
+    starts = np.flatnonzero(np.diff(labels[order])) + 1
+    if len(starts) >= MOST_GROUPS:
+        raise InputError(f"it has over {MOST_GROUPS:,} groups. Save it with fewer labels.")
+    return [(int(labels[rows[0]]), rows) for rows in np.split(order, starts)]
+
+
+def joined_indices(parts: list[Ints]) -> Ints:
+    return np.concatenate(parts) if parts else np.empty(0, np.int64)
+
+
+def joined(pieces: list[RawMesh]) -> RawMesh:
+    """The pieces of a partitioned mesh as one, with their shared points still repeated."""
+    if len(pieces) == 1:
+        return pieces[0]
+    filled = [piece for piece in pieces if piece.blocks]
+    if not filled:
+        raise InputError("it holds no cells. Export the mesh as well as the data.")
+    whole = RawMesh(np.concatenate([piece.points for piece in filled]))
+    whole.piece_count = sum(piece.piece_count for piece in filled)
+    whole.sources = [source for piece in pieces for source in piece.sources]
+    whole.notices = [notice for piece in pieces for notice in piece.notices]
+    if values := [piece.values for piece in filled if piece.values is not None]:
+        whole.values = np.concatenate(values)
+    first_point = 0
+    for piece in filled:
+        check_node_numbers(piece)
+        first_cell = whole.cell_count
+        for block in piece.blocks:
+            nodes = block.nodes.astype(np.int64) + first_point
+            whole.add_cells(block.shape, nodes, block.positions + first_cell)
+        for group in piece.groups:
+            shift = first_point if group.dimension is None else first_cell
+            whole.groups.append(replace(group, members=group.members + shift))
+        first_point += len(piece.points)
+    return whole
+
+
+def check_node_numbers(raw: RawMesh) -> None:
+    count = len(raw.points)
+    for block in raw.blocks:
+        if block.nodes.min() < 0 or block.nodes.max() >= count:
+            row, column = np.argwhere((block.nodes < 0) | (block.nodes >= count))[0]
+            raise InputError(
+                f"cell {block.positions[row]} uses point {block.nodes[row, column]}, but the "
+                f"points are numbered 0 to {count - 1}. Cells and points are counted from 0 here."
+            )

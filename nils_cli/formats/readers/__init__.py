@@ -1,0 +1,1 @@
+"""One module per file format. Each reads a file, as it stands, into a `RawMesh`."""

@@ -1,0 +1,33 @@
+"""How much of the numbers in a file was lost when it was saved."""
+
+import numpy as np
+
+from nils_cli.arrays import Floats
+
+EPSILON = float(np.finfo(np.float64).eps)
+_SAMPLE_SIZE = 3001
+_FEWEST_DIGITS = 6  # The default of C and C++.
+
+
+def rounding_error(numbers: Floats) -> float:
+    """How far two saved copies of one number may differ, judged by the digits that were kept."""
+    flat = numbers.reshape(-1)
+    reach = max(float(flat.max()), -float(flat.min()))
+    sample = flat[np.linspace(0, flat.size - 1, min(flat.size, _SAMPLE_SIZE)).astype(np.intp)]
+    sample = np.abs(sample)
+    sample = sample[(sample > 1e-30) & (sample < 1e30)]
+    if len(sample) == 0:
+        return 8 * EPSILON * reach
+    single = 2.5e-7 if np.array_equal(sample.astype(np.float32), sample) else 0.0
+    mantissas = sample / 10.0 ** np.floor(np.log10(sample))
+    # Decimals that were parsed into single precision keep only its accuracy.
+    slack = 10 * single / 4 if single else 100 * EPSILON
+    for digits in range(_FEWEST_DIGITS, _FEWEST_DIGITS + 1 if single else 14):
+        if np.abs(np.round(mantissas, digits - 1) - mantissas).max() <= slack:
+            return 1.5 * 10.0 ** (1 - digits) * reach
+    return max(single, 8 * EPSILON) * reach
+
+
+def contact_distance(rounding: float, sizes: Floats) -> Floats:
+    """The gap below which things touch, among cells of these sizes."""
+    return np.clip(rounding, 1e-7 * sizes, 2e-2 * sizes)

@@ -1,0 +1,103 @@
+"""Which field and which time step of a result file to read."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nils_cli.arrays import Floats
+from nils_cli.errors import InputError
+from nils_cli.formats.messages import counted, listed
+
+_BOOKKEEPING = {"globalnodeid", "globalpointids", "pedigreenodeid", "processid", "gmsh:dim_tags"}
+
+
+@dataclass(eq=False)
+class Selection:
+    """The user's wishes. A reader shows it what the file offers, and it records the choice."""
+
+    name: str | None = None
+    step: int | None = None
+    notices: list[str] = field(default_factory=list)
+    step_is_chosen: bool = False
+
+    def choose_field(self, at_points: Collection[str], on_cells: Collection[str] = ()) -> str:
+        offered = [name for name in at_points if not is_bookkeeping(name)]
+        on_cells = [name for name in on_cells if not is_bookkeeping(name)]
+        if self.name is not None and self.name in at_points:
+            return self.name
+        if self.name in on_cells or (on_cells and not offered):
+            raise InputError(
+                f"it gives {listed([self.name] if self.name in on_cells else on_cells)} by cell, "
+                "but the estimate needs a continuous field, given at the points. Export the "
+                "solution as point data, in a Lagrange space."
+                + (f" Its point fields are {listed(offered)}." if offered else "")
+            )
+        if not offered:
+            raise InputError(
+                "it holds a mesh but no field. Export the solution as point data with the mesh."
+            )
+        if self.name is not None:
+            raise InputError(
+                f"it has no field '{self.name}'. Choose with --field from {listed(offered)}."
+            )
+        if len(offered) > 1:
+            raise InputError(f"it has several fields: {listed(offered)}. Choose one with --field.")
+        self.name = offered[0]
+        return self.name
+
+    def choose_step(self, times: Sequence[float]) -> int:
+        """Steps count from 0, or back from -1; the default is the last."""
+        count = len(times)
+        if count == 0:
+            raise InputError("it holds no time step. Let the solver write a result first.")
+        if self.step_is_chosen:  # A file of a series, which calls itself a step too.
+            return count - 1
+        step = -1 if self.step is None else self.step
+        if not -count <= step < count:
+            steps = "step 0" if count == 1 else f"steps 0 to {count - 1}"
+            raise InputError(
+                f"it has {counted(count, 'time step')}, so --step {step} is out of range. "
+                f"There is only {steps}."
+            )
+        step %= count
+        self.step_is_chosen = True
+        if count > 1:
+            which = "the last time step, step" if self.step is None else "time step"
+            self.notices.append(
+                f"read {which} {step} of 0 to {count - 1} (time {times[step]:g})"
+                + ("; --step chooses another." if self.step is None else ".")
+            )
+        return step
+
+    def scalar(self, values: NDArray, point_count: int) -> Floats:
+        """The chosen field's values, if there is one real number for each point."""
+        if values.dtype.kind not in "fiub":
+            raise InputError(f"the field '{self.name}' must hold real numbers, not {values.dtype}.")
+        if values.size == point_count:
+            return values.reshape(-1).astype(np.float64)
+        if values.ndim > 1 and len(values) == point_count:
+            raise InputError(
+                f"the field '{self.name}' is a vector or tensor, with {values[0].size} "
+                "components, but the equation is for one scalar. Choose a scalar with --field, "
+                "or export the component on its own."
+            )
+        raise InputError(
+            f"the field '{self.name}' has {counted(values.size, 'value')} for "
+            f"{counted(point_count, 'point')}. It needs one value at each point, not by cell."
+        )
+
+    def pick(
+        self, at_points: Mapping[str, NDArray], on_cells: Collection[str], point_count: int
+    ) -> Floats:
+        return self.scalar(at_points[self.choose_field(at_points, on_cells)], point_count)
+
+
+def is_bookkeeping(name: str) -> bool:
+    return (name.startswith("vtk") and name[3:4].isupper()) or name.lower() in _BOOKKEEPING
+
+
+def step_of(times: Sequence[float], selection: Selection | None) -> int:
+    """The step to read; where only the mesh is wanted, the last."""
+    return (selection or Selection()).choose_step(times)
