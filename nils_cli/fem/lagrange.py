@@ -1,0 +1,85 @@
+"""Continuous piecewise polynomials."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nils_cli.arrays import Floats, Ints
+from nils_cli.fem.reference import lagrange_tables, lattice, node_positions
+from nils_cli.mesh.simplex import Mesh
+from nils_cli.mesh.topology import set_ids
+
+
+@dataclass(frozen=True, eq=False)
+class LagrangeSpace:
+    """Values at equally spaced nodes. The mesh's vertices are the first dofs."""
+
+    mesh: Mesh
+    degree: int
+
+    @cached_property
+    def cell_dofs(self) -> Ints:
+        """(cells, nodes), in the order of `reference.lattice`."""
+        cells = self.mesh.cells
+        if self.degree == 1:
+            return cells
+        # A node is named by the vertices that it averages: (a, a, b) is a third of the way to b.
+        corners = np.arange(cells.shape[1])
+        nodes = lattice(self.mesh.dimension, self.degree)[len(corners) :]
+        names = cells[:, [np.repeat(corners, node) for node in nodes]]
+        ids = set_ids(names.reshape(-1, self.degree))[0].reshape(len(cells), -1)
+        return np.hstack([cells, ids + np.int32(self.mesh.vertex_count)])
+
+    @cached_property
+    def size(self) -> int:
+        return self.mesh.vertex_count if self.degree == 1 else int(self.cell_dofs.max()) + 1
+
+    @cached_property
+    def points(self) -> Floats:
+        """(dofs, d)"""
+        mesh = self.mesh
+        if self.degree == 1:
+            return mesh.points
+        corners = mesh.dimension + 1
+        shares = node_positions(mesh.dimension, self.degree)[corners:, 1:]
+        points = np.empty((self.size, mesh.dimension))
+        points[: mesh.vertex_count] = mesh.points
+        for axis, line in enumerate(mesh.points.T):
+            ends = line[mesh.cells]
+            inner = ends[:, :1] + (ends[:, 1:] - ends[:, :1]) @ shares.T
+            points[self.cell_dofs[:, corners:], axis] = inner
+        return points
+
+    def dofs_at(self, cells: Ints, nodes: Ints) -> Ints:
+        """The dofs at these barycentric multi-indices, for `cells` with reordered vertices."""
+        own = lattice(self.mesh.dimension, self.degree)
+        digits = (self.degree + 1) ** np.arange(own.shape[1])
+        local = np.zeros(self.degree * digits[-1] + 1, dtype=np.intp)
+        local[own @ digits] = np.arange(len(own))
+        places = sum(
+            (cells == column[:, None]) * digit
+            for column, digit in zip(self.mesh.cells.T, digits, strict=True)
+        )
+        return np.take_along_axis(self.cell_dofs, local[places @ np.asarray(nodes).T], axis=1)
+
+    def side_dofs(self, cells: Ints, side: int) -> Ints:
+        """The dofs on the facet opposite corner `side` of each of these cells."""
+        return self.cell_dofs[cells][:, lattice(self.mesh.dimension, self.degree)[:, side] == 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    space: LagrangeSpace
+    values: Floats
+
+    def on_cells(self, cells: Ints | slice) -> Floats:
+        """(nodes, cells)"""
+        return self.values.take(self.space.cell_dofs[cells].T)
+
+    def at(self, cells: Ints, barycentric: Floats) -> Floats:
+        """The value at one point in each of these cells."""
+        basis = lagrange_tables(self.space.degree, barycentric)[0]
+        return np.einsum("pi,ip->p", basis, self.on_cells(cells))

@@ -1,0 +1,65 @@
+"""Quadrature rules on simplices, in barycentric coordinates."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import basix
+import numpy as np
+
+from nils_cli.arrays import Floats
+
+CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    points: Floats
+    """(points, d + 1)"""
+    weights: Floats
+    """Positive, and adding up to 1."""
+    graded: bool = False
+    """Its points crowd towards a singularity, so closely that some may round onto it."""
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1] - 1
+
+
+@cache
+def gauss_rule(dimension: int, order: int) -> Rule:
+    """Exact for polynomials of degree `order`."""
+    if dimension == 0:
+        return Rule(np.ones((1, 1)), np.ones(1))
+    points, weights = map(np.asarray, basix.make_quadrature(CELL_TYPES[dimension], order))
+    if weights.min() <= 0:
+        return gauss_rule(dimension, order + 1)
+    return Rule(np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum())
+
+
+@cache
+def side_rule(dimension: int, order: int, side: int) -> Rule:
+    """A rule on the facet opposite corner `side`, in the cell's coordinates."""
+    facet = gauss_rule(dimension - 1, order)
+    return Rule(np.insert(facet.points, side, 0.0, axis=1), facet.weights)
+
+
+@cache
+def graded_rule(dimension: int, order: int, corners: tuple[int, ...]) -> Rule:
+    """A rule for integrands that blow up at the vertex, edge or face with these corners.
+
+    The cell is swept from there to the opposite face, in layers that shrink geometrically.
+    """
+    others = [corner for corner in range(dimension + 1) if corner not in corners]
+    near, far = gauss_rule(len(corners) - 1, order), gauss_rule(len(others) - 1, order + 4)
+    layer = gauss_rule(1, order + dimension + 1)
+    # Deep enough for the r^-1.8 of Kellogg's problem. An edge or face has far more cells on it.
+    rims = np.append(0.25 ** np.arange(36 if len(corners) == 1 else 24), 0.0)
+    distance = (layer.points @ np.stack([rims[1:], rims[:-1]])).ravel()
+    density = np.outer(layer.weights, -np.diff(rims)).ravel()
+    density *= distance ** (len(others) - 1) * (1 - distance) ** (len(corners) - 1)
+
+    points = np.empty((len(distance), len(near.weights), len(far.weights), dimension + 1))
+    points[..., corners] = (1 - distance)[:, None, None, None] * near.points[:, None]
+    points[..., others] = distance[:, None, None, None] * far.points
+    weights = np.einsum("i,j,k->ijk", density, near.weights, far.weights).ravel()
+    return Rule(points.reshape(-1, dimension + 1), weights / weights.sum(), graded=True)

@@ -1,0 +1,236 @@
+"""Conforming newest vertex bisection of triangles and tetrahedra, by Maubach's rule."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nils_cli.arrays import Floats, Ints, Mask
+from nils_cli.compiled import kernel
+from nils_cli.mesh.bisection_start import ready_for_bisection
+from nils_cli.mesh.simplex import Mesh
+from nils_cli.threads import over_parts
+
+_OUT_OF_ROOM = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    mesh: Mesh
+    parents: Ints
+    """For each new cell, the old cell that holds it. Siblings are consecutive."""
+    halved_edges: Ints
+    """The ends of each edge cut, in turn. Edge i made vertex `old count + i`."""
+    vertex_order: Ints
+    """For each vertex of the new mesh, its number in that order of creation."""
+
+    def interpolate(self, vertex_values: Floats) -> Floats:
+        """The same piecewise linear function (or several, in columns) on the new mesh."""
+        values = np.empty((len(self.vertex_order), *vertex_values.shape[1:]))
+        values[: len(vertex_values)] = vertex_values
+        _fill_midpoints(self.halved_edges, values.reshape(len(values), -1))
+        return values.take(self.vertex_order, axis=0)
+
+
+def refine(mesh: Mesh, marked: Mask) -> Refinement:
+    """Bisect each marked cell once, and as many others as conformity needs."""
+    return _bisect(mesh, marked.astype(np.int8))
+
+
+def refine_uniformly(mesh: Mesh, times: int) -> Mesh:
+    """Each round halves h."""
+    for _ in range(times):
+        mesh = _bisect(mesh, np.full(mesh.cell_count, mesh.dimension, dtype=np.int8)).mesh
+    return mesh
+
+
+def _bisect(mesh: Mesh, cuts: Ints) -> Refinement:
+    mesh = ready_for_bisection(mesh)
+    assert mesh.bisection_tags is not None
+    # Pages that are never touched cost nothing, so be generous.
+    room = mesh.cell_count + (4 << int(cuts.max())) * int(np.count_nonzero(cuts)) + 1000
+    while True:
+        cells, neighbours, tags, owed = (
+            _with_room(array, room)
+            for array in (mesh.cells, mesh.neighbours, mesh.bisection_tags, cuts)
+        )
+        following = _with_room(np.full(mesh.cell_count, -1, dtype=np.int32), room)
+        edges, stack = np.empty((room, 2), dtype=np.int32), np.empty((2, room), dtype=np.int32)
+        cell_count, edge_count = _cut_cells(
+            cells, neighbours, tags, owed, following, edges, stack[0], stack[1],
+            mesh.cell_count, mesh.vertex_count,
+        )  # fmt: skip
+        if cell_count != _OUT_OF_ROOM:
+            break
+        room *= 2
+
+    # Cells follow their tree and vertices their cells, so neighbours stay close in memory.
+    edges = edges[:edge_count].copy()
+    cell_order, cell_numbers, parents = (np.empty(cell_count, dtype=np.int32) for _ in range(3))
+    vertex_order = np.empty(mesh.vertex_count + edge_count, dtype=np.int32)
+    vertex_numbers = np.full(len(vertex_order), -1, dtype=np.int32)
+    _order_by_tree(
+        cells, following, mesh.cell_count, cell_order, cell_numbers, parents,
+        vertex_order, vertex_numbers,
+    )  # fmt: skip
+    older = mesh.vertex_parents
+    if older is None:
+        older = np.full((mesh.vertex_count, 2), -1, dtype=np.int32)
+    refinement = Refinement(mesh, parents, edges, vertex_order)
+    refined = replace(
+        mesh,
+        points=refinement.interpolate(mesh.points),
+        cells=_renumbered(cells, cell_order, vertex_numbers),
+        neighbours=_renumbered(neighbours, cell_order, cell_numbers),
+        origins=mesh.origins.take(parents),
+        bisection_tags=tags.take(cell_order),
+        vertex_parents=_renumbered(np.concatenate([older, edges]), vertex_order, vertex_numbers),
+    )
+    return replace(refinement, mesh=refined)
+
+
+def _with_room(array: Ints, room: int) -> Ints:
+    larger = np.empty((room, *array.shape[1:]), dtype=array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+def _renumbered(table: Ints, order: Ints, numbers: Ints) -> Ints:
+    result = np.empty((len(order), table.shape[1]), dtype=np.int32)
+    over_parts(_renumber, len(order), table, order, numbers, result)
+    return result
+
+
+@kernel
+def _renumber(start: int, stop: int, table: Ints, order: Ints, numbers: Ints, result: Ints) -> None:
+    for row in range(start, stop):
+        for i in range(table.shape[1]):
+            entry = table[order[row], i]
+            result[row, i] = entry if entry < 0 else numbers[entry]
+
+
+@kernel
+def _fill_midpoints(edges: Ints, values: Floats) -> None:
+    first = values.shape[0] - edges.shape[0]
+    for edge in range(edges.shape[0]):
+        for i in range(values.shape[1]):
+            values[first + edge, i] = 0.5 * (values[edges[edge, 0], i] + values[edges[edge, 1], i])
+
+
+@kernel
+def _cut_cells(
+    cells: Ints,
+    neighbours: Ints,
+    tags: Ints,
+    owed: Ints,
+    following: Ints,
+    edges: Ints,
+    waiting: Ints,
+    patch: Ints,
+    cell_count: int,
+    vertex_count: int,
+) -> tuple[int, int]:
+    """Cut until no cell is owed a cut. A child takes its parent's slot; `following` links its twin."""
+    corners = cells.shape[1]
+    edge_count = 0
+    current = 0
+    depth = 0
+    while current < cell_count:
+        if depth == 0:
+            if owed[current] <= 0:
+                current += 1
+                continue
+            waiting[0] = current
+            depth = 1
+        cell = waiting[depth - 1]
+        a, b = cells[cell, 0], cells[cell, tags[cell]]
+
+        # Gather the cells round the edge. One that would cut another edge has to go first.
+        patch[0] = cell
+        size = 1
+        visited = 0
+        blocker = -1
+        while visited < size and blocker < 0:
+            member = patch[visited]
+            visited += 1
+            for side in range(1, corners):
+                other = neighbours[member, side]
+                skip = other < 0 or side == tags[member]
+                for i in range(size):
+                    skip |= patch[i] == other
+                if not skip:
+                    p, q = cells[other, 0], cells[other, tags[other]]
+                    if not ((p == a and q == b) or (p == b and q == a)):
+                        blocker = other
+                    patch[size] = other
+                    size += 1
+        if cell_count + size + depth >= cells.shape[0]:
+            return _OUT_OF_ROOM, 0
+        if blocker >= 0:
+            waiting[depth] = blocker
+            depth += 1
+            continue
+        depth -= 1
+
+        midpoint = vertex_count + edge_count
+        edges[edge_count, 0], edges[edge_count, 1] = a, b
+        edge_count += 1
+        for i in range(size):
+            following[cell_count + i] = following[patch[i]]
+            following[patch[i]] = cell_count + i
+        cell_count += size
+        for i in range(size):
+            member = patch[i]
+            twin = following[member]
+            k = tags[member]
+            for side in range(1, corners):
+                slot = side - 1 if side <= k else side
+                cells[twin, slot] = cells[member, side]
+                other = neighbours[member, side]
+                if side == k:
+                    neighbours[twin, slot] = member
+                elif other < 0:
+                    neighbours[twin, slot] = other
+                elif cells[other, 0] == cells[member, 0]:
+                    neighbours[twin, slot] = following[other]
+                else:
+                    neighbours[twin, slot] = other
+                    neighbours[member, side] = following[other]
+            cells[twin, k] = cells[member, k] = midpoint
+            outer = neighbours[twin, k] = neighbours[member, 0]
+            neighbours[member, 0] = twin
+            if outer >= 0:
+                for side in range(corners):
+                    if neighbours[outer, side] == member:
+                        neighbours[outer, side] = twin
+            tags[twin] = tags[member] = k - 1 if k > 1 else corners - 1
+            owed[twin] = owed[member] = owed[member] - 1 if owed[member] > 0 else 0
+    return cell_count, edge_count
+
+
+@kernel
+def _order_by_tree(
+    cells: Ints,
+    following: Ints,
+    old_count: int,
+    cell_order: Ints,
+    cell_numbers: Ints,
+    parents: Ints,
+    vertex_order: Ints,
+    vertex_numbers: Ints,
+) -> None:
+    cell_count = 0
+    vertex_count = 0
+    for parent in range(old_count):
+        cell = parent
+        while cell >= 0:
+            cell_order[cell_count] = cell
+            cell_numbers[cell] = cell_count
+            parents[cell_count] = parent
+            cell_count += 1
+            for corner in range(cells.shape[1]):
+                vertex = cells[cell, corner]
+                if vertex_numbers[vertex] < 0:
+                    vertex_numbers[vertex] = vertex_count
+                    vertex_order[vertex_count] = vertex
+                    vertex_count += 1
+            cell = following[cell]

@@ -1,0 +1,55 @@
+"""Orders a first mesh's vertices so that bisection stays conforming and keeps its shapes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nils_cli.arrays import Ints
+from nils_cli.compiled import kernel
+from nils_cli.mesh.simplex import Mesh, facet_corners
+
+
+def ready_for_bisection(mesh: Mesh) -> Mesh:
+    if mesh.bisection_tags is not None:
+        return mesh
+    order = _longest_edge_order(mesh) if mesh.dimension == 2 else _colour_order(mesh)
+    return replace(
+        mesh,
+        cells=np.take_along_axis(mesh.cells, order, axis=1),
+        neighbours=np.take_along_axis(mesh.neighbours, order, axis=1),
+        bisection_tags=np.full(mesh.cell_count, mesh.dimension, dtype=np.int8),
+    )
+
+
+def _longest_edge_order(mesh: Mesh) -> Ints:
+    """Puts the longest edge from vertex 0 to vertex 2. Neighbours break ties alike."""
+    first, second = (mesh.cells[:, corners] for corners in facet_corners(2).T)
+    lengths = sum((line[first] - line[second]) ** 2 for line in mesh.points.T)
+    names = np.minimum(first, second) * np.int64(mesh.vertex_count) + np.maximum(first, second)
+    opposite = np.where(lengths == np.max(lengths, axis=1, keepdims=True), names, -1).argmax(axis=1)
+    return (opposite[:, None] + np.array([2, 0, 1])) % 3
+
+
+def _colour_order(mesh: Mesh) -> Ints:
+    """The start of Diening, Gehring and Storn (arXiv 2306.02674): sort by a greedy colouring."""
+    corners = mesh.cells.ravel()
+    touching = (np.argsort(corners, kind="stable") // mesh.cells.shape[1]).astype(np.int32)
+    starts = np.concatenate([[0], np.cumsum(np.bincount(corners))])
+    colours = np.full(mesh.vertex_count, -1, dtype=np.int32)
+    _colour_greedily(mesh.cells, starts, touching, colours, np.full(len(colours) + 1, -1))
+    colours[colours == colours.max()] = -1
+    return np.argsort(colours[mesh.cells], axis=1)
+
+
+@kernel
+def _colour_greedily(cells: Ints, starts: Ints, touching: Ints, colours: Ints, taken: Ints) -> None:
+    for vertex in range(colours.shape[0]):
+        for entry in range(starts[vertex], starts[vertex + 1]):
+            for corner in range(cells.shape[1]):
+                colour = colours[cells[touching[entry], corner]]
+                if colour >= 0:
+                    taken[colour] = vertex
+        free = 0
+        while taken[free] == vertex:
+            free += 1
+        colours[vertex] = free

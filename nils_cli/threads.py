@@ -1,0 +1,88 @@
+"""Runs pieces of work side by side. Kernels and numpy release the interpreter lock.
+
+Work is always cut by its size, never by the number of threads, so results do not depend on it.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+MOST_PARTS = 8
+SMALLEST_PART = 12_000
+
+_thread_count: int | None = None
+_pools: dict[tuple[int, int], ThreadPoolExecutor] = {}
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def set_thread_count(count: int) -> None:
+    global _thread_count
+    _thread_count = max(1, count)
+
+
+def thread_count() -> int:
+    if _thread_count is not None:
+        return _thread_count
+    requested = os.environ.get("NILS_THREADS", "")
+    return max(1, int(requested)) if requested.isdecimal() else min(available_cores(), MOST_PARTS)
+
+
+def part_bounds(size: int) -> list[int]:
+    """Where to cut `size` rows: 1, 2, 4 or 8 parts, none too small to repay a thread."""
+    parts = 1
+    while parts < MOST_PARTS and size >= 2 * parts * SMALLEST_PART:
+        parts *= 2
+    return [size * part // parts for part in range(parts + 1)]
+
+
+def over_parts(kernel: Callable[..., Result], size: int, *arguments: object) -> list[Result]:
+    """kernel(start, stop, *arguments) on each part of range(size)."""
+    bounds = part_bounds(size)
+    return in_parallel(lambda i: kernel(bounds[i], bounds[i + 1], *arguments), range(len(bounds) - 1))
+
+
+def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """[work(item) for item in items]. Of several failures, the first item's is raised."""
+    helpers = min(thread_count(), len(items)) - 1
+    if helpers <= 0:
+        return [work(item) for item in items]
+
+    results: dict[int, Result] = {}
+    failures: dict[int, BaseException] = {}
+    queue = iter(range(len(items)))
+    failed = threading.Event()
+
+    def drain() -> None:
+        while not failed.is_set() and (index := next(queue, None)) is not None:
+            try:
+                results[index] = work(items[index])
+            except BaseException as failure:
+                failures[index] = failure
+                failed.set()
+
+    running = [_pool().submit(drain) for _ in range(helpers)]
+    drain()
+    for helper in running:
+        if not helper.cancel():
+            helper.result()
+    if failures:
+        raise failures[min(failures)]
+    return [results[index] for index in range(len(items))]
+
+
+def _pool() -> ThreadPoolExecutor:
+    # A forked child inherits the pool but not its threads.
+    key = (os.getpid(), thread_count())
+    if key not in _pools:
+        _pools[key] = ThreadPoolExecutor(key[1] - 1, thread_name_prefix="nils")
+    return _pools[key]
