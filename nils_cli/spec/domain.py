@@ -1,0 +1,117 @@
+"""The first mesh of a spec."""
+
+from dataclasses import dataclass, replace
+from math import factorial, prod
+from pathlib import Path
+
+import numpy as np
+
+from nils_cli.errors import InputError
+from nils_cli.mesh.simplex import Group, Mesh
+from nils_cli.spec import limits
+from nils_cli.spec.document import KeyPath
+from nils_cli.spec.selection import cells_meeting
+from nils_cli.spec.specification import Formulas, Spec
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    mesh: Mesh
+    notices: tuple[str, ...] = ()
+    sources: tuple[Path, ...] = ()
+
+
+def build_domain(spec: Spec) -> Domain:
+    """The mesh that the spec names, after `refine`."""
+    if not spec.has_domain:
+        message = (
+            "A domain is needed, such as 'domain: {shape: square}' or 'domain: {file: a.msh}'."
+        )
+        raise spec.error(("domain",), message)
+    keys = spec.data["domain"]
+    domain = _shape(spec) if "shape" in keys else _file(spec) if "file" in keys else _inline(spec)
+    if keys["refine"] == 0:
+        return domain
+    cells = domain.mesh.cell_count * 2 ** (domain.mesh.dimension * keys["refine"])
+    _limit_cells(spec, ("domain", "refine"), cells)
+    from nils_cli.mesh.bisection import refine_uniformly
+
+    return replace(domain, mesh=refine_uniformly(domain.mesh, keys["refine"]).as_first())
+
+
+def with_named_regions(mesh: Mesh, formulas: Formulas) -> Mesh:
+    """The mesh with the regions of `domain.regions` added to its own."""
+    spec, regions = formulas.spec, list(mesh.regions)
+    for name, text in spec.data.get("domain", {}).get("regions", {}).items():
+        path = ("domain", "regions", name)
+        members = np.flatnonzero(cells_meeting(formulas.condition(path, text), mesh))
+        if len(members) == 0:
+            raise spec.error(
+                path,
+                f"No cell of the first mesh ({mesh.cell_count:,} cells) has its centre there. "
+                "Check the condition, or raise domain.refine.",
+            )
+        namesakes = [group for group in mesh.regions if name in (group.name, str(group.number))]
+        if not namesakes:
+            regions.append(Group(name, None, members))
+        elif not np.array_equal(np.sort(namesakes[0].members), members):
+            raise spec.error(path, "The mesh has another region of this name. Choose a new name.")
+    return replace(mesh, regions=tuple(regions))
+
+
+def _limit_cells(spec: Spec, path: KeyPath, cells: int) -> None:
+    if cells > limits.FIRST_MESH_CELLS:
+        limit = limits.FIRST_MESH_CELLS
+        raise spec.error(path, f"This would make {cells:,} cells; the limit is {limit:,}.")
+
+
+def _shape(spec: Spec) -> Domain:
+    from nils_cli.mesh.shapes import grid, named_shape
+
+    keys = spec.data["domain"]
+    if keys["shape"] != "grid":
+        return Domain(named_shape(keys["shape"]))
+    formulas, lines = Formulas(spec, dimension=3), []
+    for axis in filter(keys.__contains__, "xyz"):
+        lines.append(formulas.coordinates(("domain", axis), keys[axis]))
+        for before, after in zip(lines[-1], lines[-1][1:], strict=False):
+            if after <= before:
+                message = f"Grid lines must rise, but {after:g} follows {before:g}."
+                raise spec.error(("domain", axis), message)
+    _limit_cells(spec, ("domain",), factorial(len(lines)) * prod(len(line) - 1 for line in lines))
+    return Domain(grid(lines))
+
+
+def _file(spec: Spec) -> Domain:
+    from nils_cli.formats.mesh_files import read_mesh
+
+    try:
+        read = read_mesh(Path(spec.data["domain"]["file"]))
+    except InputError as error:
+        raise spec.error(("domain", "file"), str(error)) from None
+    return Domain(read.mesh, tuple(read.notices), tuple(read.sources))
+
+
+def _inline(spec: Spec) -> Domain:
+    from nils_cli.formats.cleaning import checked_mesh
+
+    keys, formulas = spec.data["domain"], Formulas(spec, dimension=3)
+    for key in ("vertices", "cells"):
+        for index, row in enumerate(keys[key]):
+            if len(row) != len(keys[key][0]):
+                message = f"This row has {len(row)} entries, but the first has {len(keys[key][0])}."
+                raise spec.error(("domain", key, index), message)
+    rows = enumerate(keys["vertices"])
+    points = np.array([formulas.coordinates(("domain", "vertices", i), row) for i, row in rows])
+    for index, row in enumerate(keys["cells"]):
+        if max(row) >= len(points):
+            message = f"There is no vertex {max(row)}: the {len(points)} vertices count from 0."
+            raise spec.error(("domain", "cells", index), message)
+    if len(keys["cells"][0]) > points.shape[1] + 1:
+        message = "In 2D a cell is a triangle, with 3 vertices. Cut each quadrilateral in two."
+        raise spec.error(("domain", "cells"), message)
+    try:
+        checked = checked_mesh(points, np.array(keys["cells"]), "the mesh")
+    except InputError as error:
+        raise spec.error(("domain", "cells"), str(error)) from None
+    return Domain(checked.mesh, tuple(checked.notices))

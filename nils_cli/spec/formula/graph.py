@@ -1,0 +1,219 @@
+"""Expressions as a graph in which equal subexpressions are one node.
+
+`apply` builds every node, and folds constants on the way. All passes loop over `postorder`, so
+their cost follows the number of distinct nodes, however deeply parameters use each other.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakValueDictionary
+from zlib import crc32
+
+import numpy as np
+
+COORDINATES = ("x", "y", "z")
+
+
+def _polar_angle(y: Any, x: Any) -> Any:
+    angle = np.arctan2(y, x)
+    return np.where(angle < 0, angle + 2 * np.pi, angle)
+
+
+def _error_function(argument: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(argument)
+
+
+ELEMENTARY: dict[str, Callable[..., Any]] = {
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "acosh": np.arccosh,
+    "atanh": np.arctanh,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "log2": np.log2,
+    "erf": _error_function,
+    "abs": np.abs,
+    "sign": np.sign,
+    "floor": np.floor,
+    "ceil": np.ceil,
+}
+COMPARISONS: dict[str, Callable[..., Any]] = {"<": np.less, "<=": np.less_equal, "==": np.equal}
+LOGIC: dict[str, Callable[..., Any]] = {
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+}
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negate": np.negative,
+    "min": np.minimum,
+    "max": np.maximum,
+    "atan2": np.arctan2,
+    "phi": _polar_angle,
+    "where": np.where,
+    **ELEMENTARY,
+    **COMPARISONS,
+    **LOGIC,
+}
+JUMPING = frozenset({"where", "sign", "floor", "ceil", "atan2", "phi", *COMPARISONS})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """A number, a truth value, a variable (named by `operation`) or an operation on nodes."""
+
+    operation: str
+    operands: tuple[Node, ...]
+    value: float | None
+    variables: frozenset[str]
+    rank: int
+    """Orders the operands of sums and products alike in every process, so results repeat."""
+
+    @property
+    def is_condition(self) -> bool:
+        return self.operation in COMPARISONS or self.operation in LOGIC or self.operation == "truth"
+
+
+_nodes: WeakValueDictionary[tuple[object, ...], Node] = WeakValueDictionary()
+_nodes_lock = threading.Lock()
+
+
+def _shared(operation: str, operands: tuple[Node, ...] = (), value: float | None = None) -> Node:
+    label = operation if value is None else operation + value.hex()
+    key = (label, *map(id, operands))
+    with _nodes_lock:
+        node = _nodes.get(key)
+        if node is None:
+            own = [] if operands or value is not None else [operation]
+            variables = frozenset(own).union(*(operand.variables for operand in operands))
+            rank = hash((crc32(label.encode()), *(operand.rank for operand in operands)))
+            node = _nodes[key] = Node(operation, operands, value, variables, rank)
+    return node
+
+
+def number(value: float) -> Node:
+    return _shared("number", value=float(value) + 0.0)
+
+
+def variable(name: str) -> Node:
+    return _shared(name)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def apply(operation: str, *arguments: Node | float) -> Node:
+    """The node for an operation. A condition counts as 1 or 0, and a number as true unless 0."""
+    nodes = [a if isinstance(a, Node) else number(a) for a in arguments]
+    conditions = len(nodes) if operation in LOGIC else int(operation == "where")
+    operands = [*map(_as_condition, nodes[:conditions]), *map(as_number, nodes[conditions:])]
+    if all(operand.value is not None for operand in operands):
+        with np.errstate(all="ignore"):
+            value = float(OPERATIONS[operation](*(operand.value for operand in operands)))
+        is_truth = operation in COMPARISONS or operation in LOGIC
+        return _shared("truth", value=value) if is_truth else number(value)
+    if operation in ("+", "*"):
+        operands.sort(key=lambda operand: (operand.value is None, operand.rank))
+    return _shortcut(operation, *operands) or _shared(operation, tuple(operands))
+
+
+def as_number(node: Node) -> Node:
+    return apply("where", node, 1, 0) if node.is_condition else node
+
+
+def _as_condition(node: Node) -> Node:
+    return node if node.is_condition else apply("not", apply("==", node, 0))
+
+
+def _shortcut(operation: str, first: Node, *others: Node) -> Node | None:
+    """A simpler node of the same value. A constant in a sum or a product comes first."""
+    last = others[-1] if others else first
+    match operation:
+        case "+" if first is ZERO:
+            return last
+        case "-" | "+" if last is ZERO:
+            return first
+        case "-" if first is ZERO:
+            return apply("negate", last)
+        case "-" if first is last:
+            return ZERO
+        case "*" | "/" if first is ZERO:
+            return ZERO
+        case "*" if first is ONE:
+            return last
+        case "*" if first is last:
+            return apply("^", first, 2)
+        case "/" | "^" if last is ONE:
+            return first
+        case "^" if last is ZERO:
+            return ONE
+        case "^" if last.value is not None and _is_root_of_squares(first):
+            return apply("^", first.operands[0], last.value / 2)
+        case "negate" if first.operation == "negate":
+            return first.operands[0]
+        case "where" if first.value is not None:
+            return others[0] if first.value else last
+        case "where" if others[0] is last:
+            return last
+    return None
+
+
+def _is_root_of_squares(node: Node) -> bool:
+    """Whether it is a distance, like r: then r^2 is a polynomial, and r^p takes one power."""
+    if node.operation != "^" or node.operands[1].value != 0.5:
+        return False
+    terms = [node.operands[0]]
+    for _ in range(2):
+        terms = [part for t in terms for part in (t.operands if t.operation == "+" else [t])]
+    return all(term.operation == "^" and term.operands[1].value == 2 for term in terms)
+
+
+def total(terms: list[Node]) -> Node:
+    result = ZERO
+    for term in terms:
+        result = apply("+", result, term)
+    return result
+
+
+def postorder(root: Node, enter: Callable[[Node], bool] = lambda node: True) -> list[Node]:
+    """Each node once, after its operands. The operands of a node not entered are left out."""
+    ordered: dict[Node, None] = {}
+    stack = [(root, False)]
+    while stack:
+        node, operands_done = stack.pop()
+        if node in ordered:
+            continue
+        if operands_done or not enter(node):
+            ordered[node] = None
+        else:
+            stack.append((node, True))
+            stack.extend((operand, False) for operand in reversed(node.operands))
+    return list(ordered)
+
+
+def substitute(root: Node, replacements: Mapping[Node, Node]) -> Node:
+    new = dict(replacements)
+    for node in postorder(root):
+        if node not in new:
+            operands = [new[operand] for operand in node.operands]
+            new[node] = apply(node.operation, *operands) if operands else node
+    return new[root]

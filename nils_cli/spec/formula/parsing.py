@@ -1,0 +1,202 @@
+"""From the text of a formula to its graph, by precedence climbing."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+from nils_cli.spec import limits
+from nils_cli.spec.formula.graph import ELEMENTARY, Node, apply, number, postorder
+from nils_cli.spec.formula.tokens import FormulaError, Token, plain_spelling, tokenize
+from nils_cli.spec.suggestions import quoted, suggest
+
+_OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
+_BINDING = {
+    "or": _OR,
+    "and": _AND,
+    **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON),
+    **dict.fromkeys(("+", "-"), _SUM),
+    **dict.fromkeys(("*", "/"), _PRODUCT),
+    **dict.fromkeys(("^", "**"), _POWER),
+}
+KEYWORDS = ("and", "or", "not")
+ARGUMENT_COUNTS: dict[str, int | None] = {
+    **dict.fromkeys(("sqrt", *ELEMENTARY), 1),
+    **dict.fromkeys(("atan2", "hypot", "pow"), 2),
+    **dict.fromkeys(("min", "max"), None),
+    "where": 3,
+}
+SYNONYMS = {"ln": "log"} | {
+    f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+}
+
+
+def parse(text: str, look_up: Callable[[str], Node]) -> Node:
+    """The formula's graph; `look_up` gives each name's."""
+    root = _Parser(tokenize(plain_spelling(text)), look_up).whole()
+    if len(postorder(root)) > limits.FORMULA_OPERATIONS:
+        raise FormulaError(
+            "With its parameters written out, the formula passes the limit of "
+            f"{limits.FORMULA_OPERATIONS:,} operations."
+        )
+    return root
+
+
+class _Parser:
+    def __init__(self, tokens: list[Token], look_up: Callable[[str], Node]) -> None:
+        self.tokens = tokens
+        self.look_up = look_up
+        self.position = 0
+        self.depth = 0
+
+    @property
+    def ahead(self) -> Token:
+        return self.tokens[self.position]
+
+    def take(self) -> Token:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def whole(self) -> Node:
+        if self.ahead.kind == "end":
+            raise FormulaError("The formula is empty.")
+        root = self.expression(_OR)
+        if self.ahead.kind != "end":
+            raise self.unexpected()
+        return root
+
+    def expression(self, weakest: int) -> Node:
+        """As much as is held together by operators that bind at least as tightly as `weakest`."""
+        self.depth += 1
+        if self.depth > limits.FORMULA_NESTING:
+            raise FormulaError(
+                f"The formula is nested more than {limits.FORMULA_NESTING} deep, which is the limit."
+            )
+        left = self.operand()
+        while (binding := _BINDING.get(self.ahead.text, 0)) >= weakest:
+            if binding == _COMPARISON:
+                left = self.comparisons(left)
+            elif binding == _POWER:
+                self.take()
+                left = apply("^", left, self.expression(_SIGN))
+            else:
+                left = apply(self.take().text, left, self.expression(binding + 1))
+        self.depth -= 1
+        return left
+
+    def comparisons(self, left: Node) -> Node:
+        """0 < x < 1 means both."""
+        links = []
+        while _BINDING.get(self.ahead.text) == _COMPARISON:
+            sign, right = self.take().text, self.expression(_SUM)
+            if sign == "!=":
+                links.append(apply("not", apply("==", left, right)))
+            elif sign.startswith(">"):
+                links.append(apply(sign.replace(">", "<"), right, left))
+            else:
+                links.append(apply(sign, left, right))
+            left = right
+        return reduce(lambda a, b: apply("and", a, b), links)
+
+    def operand(self) -> Node:
+        token = self.take()
+        if token.kind == "number":
+            if math.isinf(float(token.text)):
+                raise FormulaError(f"The number {quoted(token.text)} is too large.")
+            return number(float(token.text))
+        if token.text == "not":
+            return apply("not", self.expression(_NOT))
+        if token.text == "-":
+            return apply("negate", self.expression(_SIGN))
+        if token.text == "+":
+            return self.expression(_SIGN)
+        if token.text == "(":
+            inner = self.expression(_OR)
+            self.close_bracket()
+            return inner
+        if token.kind == "name" and token.text not in KEYWORDS:
+            return self.call(token.text) if self.ahead.text == "(" else self.look_up(token.text)
+        if token.kind == "end":
+            raise FormulaError(f"The formula ends after {quoted(self.tokens[-2].text)}.")
+        raise FormulaError(f"A value is missing before {quoted(token.text)}.")
+
+    def call(self, typed: str) -> Node:
+        name = SYNONYMS.get(typed.lower(), typed.lower())
+        if name not in ARGUMENT_COUNTS:
+            raise self.unknown_function(typed)
+        self.take()
+        arguments, commas = [self.expression(_OR)], []
+        while self.ahead.text == ",":
+            commas.append(self.position)
+            self.take()
+            arguments.append(self.expression(_OR))
+        self.close_bracket()
+        count = ARGUMENT_COUNTS[name]
+        doubtful = [comma for comma in commas if self.is_between_digits(comma)]
+        spaced = any(self.tokens[c + 1].start > self.tokens[c].start + 1 for c in commas)
+        if doubtful and (len(arguments) > count if count else spaced):
+            raise self.decimal_comma(doubtful[0])
+        if len(arguments) != count if count else len(arguments) < 2:
+            wanted = {1: "1 argument", None: "2 or more arguments"}.get(count, f"{count} arguments")
+            raise FormulaError(f"{name} takes {wanted}, not {len(arguments)}.")
+        return _function(name, arguments)
+
+    def close_bracket(self) -> None:
+        if self.ahead.text != ")":
+            raise self.unexpected()
+        self.take()
+
+    def is_between_digits(self, comma: int) -> bool:
+        before, sign, after = self.tokens[comma - 1 : comma + 2]
+        return before.text.isdigit() and after.kind == "number" and after.start == sign.start + 1
+
+    def decimal_comma(self, comma: int) -> FormulaError:
+        before, _, after = (token.text for token in self.tokens[comma - 1 : comma + 2])
+        return FormulaError(decimal_comma_message(before, after))
+
+    def unknown_function(self, name: str) -> FormulaError:
+        try:
+            self.look_up(name)
+        except FormulaError:
+            advice = suggest(name, ARGUMENT_COUNTS, "functions")
+            return FormulaError(f"Unknown function {quoted(name)}. {advice}")
+        return FormulaError(f"{quoted(name)} is not a function. For a product write {name}*(...).")
+
+    def unexpected(self) -> FormulaError:
+        """The fault, where a complete value is followed by no operator."""
+        before, token = self.tokens[self.position - 1], self.ahead
+        if token.kind == "end":
+            return FormulaError("A '(' is never closed.")
+        if token.text == ")":
+            return FormulaError("A ')' has no '(' before it.")
+        if token.text == ",":
+            if before.kind == self.tokens[self.position + 1].kind == "number":
+                return self.decimal_comma(self.position)
+            return FormulaError("A comma stands outside a function. A list goes in [ ].")
+        if token.text == "if":
+            return FormulaError("Formulas have no 'if'. Write where(condition, a, b).")
+        gap = f"An operator is missing between {quoted(before.text)} and {quoted(token.text)}."
+        if before.kind == token.kind == "number":
+            return FormulaError(f"{gap} Write numbers without thousands separators.")
+        return FormulaError(
+            f"{gap} For a product write {before.text}*{token.text}; numbers carry no units."
+        )
+
+
+def decimal_comma_message(before: str, after: str) -> str:
+    return (
+        f"{quoted(f'{before},{after}')} looks like a number with a decimal comma or a thousands "
+        "separator. Write decimals with a point, and put a space after a comma between two values."
+    )
+
+
+def _function(name: str, arguments: list[Node]) -> Node:
+    match name:
+        case "sqrt":
+            return apply("^", arguments[0], 0.5)
+        case "pow":
+            return apply("^", *arguments)
+        case "hypot":
+            return apply("^", apply("+", *(apply("^", side, 2) for side in arguments)), 0.5)
+        case "min" | "max":
+            return reduce(lambda a, b: apply(name, a, b), arguments)
+    return apply(name, *arguments)

@@ -1,0 +1,93 @@
+"""What the names in a formula stand for: coordinates, constants and parameters."""
+
+import math
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+
+from nils_cli.spec.formula.graph import COORDINATES, Node, apply, number, total, variable
+from nils_cli.spec.formula.parsing import ARGUMENT_COUNTS, KEYWORDS, parse
+from nils_cli.spec.formula.tokens import FormulaError, plain_spelling, tokenize
+from nils_cli.spec.suggestions import quoted, suggest
+
+RESERVED = (*COORDINATES, "u", "pi", "auto", "exact", *KEYWORDS)
+
+
+class ParameterError(FormulaError):
+    """A fault in the definition of the parameter `name`."""
+
+    def __init__(self, name: str, message: str) -> None:
+        super().__init__(message)
+        self.name = name
+
+
+class Scope:
+    def __init__(self, parameters: Mapping[str, str | float], dimension: int) -> None:
+        self.dimension = dimension
+        x, y, z = map(variable, COORDINATES)
+        squares = [apply("^", coordinate, 2) for coordinate in (x, y, z)[:dimension]]
+        self._nodes = {
+            "x": x,
+            "y": y,
+            "z": z,
+            "u": variable("u"),
+            "r": apply("^", total(squares), 0.5),
+            "phi": apply("phi", y, x),
+            "pi": number(math.pi),
+            "\u03c0": number(math.pi),
+            "e": number(math.e),
+        }
+        self._parameters = list(parameters)
+        for name in _in_order_of_use(parameters):
+            try:
+                self._nodes[name] = parse(str(parameters[name]), self._look_up)
+            except FormulaError as error:
+                raise ParameterError(name, str(error)) from None
+
+    def parse(self, text: str | float, with_u: bool = False) -> Node:
+        root = parse(str(text), self._look_up)
+        if "u" in root.variables and not with_u:
+            raise FormulaError(
+                "This formula cannot depend on u; only equation.nonlinear and quantities can."
+            )
+        if "z" in root.variables and self.dimension == 2:
+            raise FormulaError("The formula uses z, but the domain is two-dimensional.")
+        if root.value is not None and not math.isfinite(root.value):
+            raise FormulaError(
+                f"{quoted(str(text))} is not a finite number: it gives {root.value}."
+            )
+        return root
+
+    def _look_up(self, name: str) -> Node:
+        if name in self._nodes:
+            return self._nodes[name]
+        if name in ARGUMENT_COUNTS:
+            raise FormulaError(f"{name} is a function: write {name}(...).")
+        if name in ("auto", "exact"):
+            raise FormulaError(f"'{name}' cannot stand here, nor inside a longer formula.")
+        if len(name) <= 3 and all(letter in self._nodes for letter in name):
+            raise FormulaError(f"Unknown name '{name}'. For a product write {'*'.join(name)}.")
+        known = [*self._parameters, *filter(str.isascii, self._nodes)]
+        raise FormulaError(f"Unknown name {quoted(name)}. {suggest(name, known, 'names')}")
+
+
+def names_in(text: str | float) -> list[str]:
+    """The names that a formula uses as values."""
+    tokens = tokenize(plain_spelling(str(text)))
+    pairs = zip(tokens, tokens[1:], strict=False)
+    return [token.text for token, after in pairs if token.kind == "name" and after.text != "("]
+
+
+def _in_order_of_use(parameters: Mapping[str, str | float]) -> list[str]:
+    uses = {}
+    for name, text in parameters.items():
+        try:
+            uses[name] = [used for used in names_in(text) if used in parameters]
+        except FormulaError as error:
+            raise ParameterError(name, str(error)) from None
+    try:
+        return list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        shown = cycle if len(cycle) <= 12 else [*cycle[:10], "...", cycle[-1]]
+        message = f"The parameters are circular: {' uses '.join(shown)}."
+        raise ParameterError(cycle[0], message) from None

@@ -1,0 +1,138 @@
+"""From a problem file to a `Problem`, in two steps: read the text, then tie it to a mesh."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nils_cli.mesh.simplex import Mesh
+from nils_cli.problem import Coefficient, Equation, Estimator, Marking, Method, Problem, Stop
+from nils_cli.spec.boundary import read_conditions
+from nils_cli.spec.coefficients import CoefficientReader, unless_zero
+from nils_cli.spec.document import Item, from_python
+from nils_cli.spec.domain import Domain, build_domain, with_named_regions
+from nils_cli.spec.manufactured import has_auto_source, with_derived_source
+from nils_cli.spec.overrides import SOURCE_PREFIX, with_overrides
+from nils_cli.spec.quantities import read_quantities
+from nils_cli.spec.rules import check_rules, check_set_parameters, unused_parameters
+from nils_cli.spec.schema import PROBLEM_FILE
+from nils_cli.spec.selection import Selector
+from nils_cli.spec.specification import Formulas, Spec
+from nils_cli.spec.text import read_text
+from nils_cli.spec.yaml_items import parse_yaml
+
+__all__ = ["Loaded", "Spec", "build_problem", "load_problem", "read_spec", "spec_from_mapping"]
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded:
+    problem: Problem
+    notices: tuple[str, ...]
+    warnings: tuple[str, ...]
+    sources: tuple[Path, ...]
+    """The mesh files that were read."""
+
+
+def load_problem(path: Path, overrides: Sequence[str] = ()) -> Loaded:
+    return build_problem(read_spec(path, overrides))
+
+
+def read_spec(path: Path, overrides: Sequence[str] = ()) -> Spec:
+    """Reads and validates a problem file. Each override is `KEY=VALUE`."""
+    path = Path(path)
+    text, notices = read_text(path)
+    document = parse_yaml(text, str(path))
+    if document.value in (None, ""):
+        raise document.error((), "The file is empty. `nils new` lists examples to start from.")
+    return _validated(document, path.stem, path.parent, overrides, notices)
+
+
+def spec_from_mapping(
+    mapping: Mapping[str, Any], folder: Path = Path(), overrides: Sequence[str] = ()
+) -> Spec:
+    """The same for a dictionary with the keys of a file. `domain.file` is relative to `folder`."""
+    return _validated(from_python(mapping, "problem"), "problem", Path(folder), overrides, ())
+
+
+def _validated(
+    typed: Item, name: str, folder: Path, overrides: Sequence[str], notices: tuple[str, ...]
+) -> Spec:
+    document = with_overrides(typed, overrides) if isinstance(typed.value, dict) else typed
+    data = {"title": name.strip() or "problem"} | PROBLEM_FILE.read(document, ())
+    if "file" in data.get("domain", {}):
+        was_set = document.nearest(("domain", "file")).source.startswith(SOURCE_PREFIX)
+        folders = [folder, Path()] if was_set else [folder]
+        data["domain"]["file"] = _find(data["domain"]["file"], folders)
+    spec = Spec(name, data, document, notices)
+    check_rules(spec)
+    if overrides:
+        declared = typed.nearest(("parameters",))
+        names = declared.value if declared is not typed and isinstance(declared.value, dict) else {}
+        check_set_parameters(spec, list(names))
+    return spec
+
+
+def _find(file: str, folders: list[Path]) -> str:
+    """The absolute path, also of one typed on Windows. A missing file is reported when read."""
+    spellings = (file, file.replace("\\", "/"), os.path.expanduser(file))  # noqa: PTH111
+    paths = [os.path.abspath(folder / name) for folder in folders for name in spellings]  # noqa: PTH100
+    return next(filter(os.path.exists, paths), paths[0])
+
+
+def build_problem(spec: Spec, mesh: Mesh | None = None) -> Loaded:
+    """Ties the spec to its first mesh, or to `mesh` in place of shape, file and `refine`."""
+    if mesh is None:
+        _check_flux_degree(spec)
+    domain = build_domain(spec) if mesh is None else Domain(mesh.as_first())
+    formulas = Formulas(spec, domain.mesh.dimension)
+    reader = CoefficientReader(Selector(with_named_regions(domain.mesh, formulas), formulas))
+    exact = reader.scalar(("exact",), spec.data["exact"]) if "exact" in spec.data else None
+    equation = _equation(reader, exact)
+    conditions, condition_of_origin = read_conditions(reader, equation, exact)
+    problem = Problem(
+        mesh=reader.selector.mesh,
+        equation=equation,
+        conditions=conditions,
+        condition_of_origin=condition_of_origin,
+        exact=exact,
+        method=Method(**spec.data["method"]),
+        estimator=_estimator(reader),
+        marking=Marking(**spec.data["marking"]),
+        stop=Stop(**spec.data["stop"]),
+        quantities=read_quantities(reader),
+    )
+    unused = [f"No formula uses the parameter '{name}'." for name in unused_parameters(spec)]
+    notices = (*spec.notices, *domain.notices, *unused)
+    return Loaded(problem, notices, (), domain.sources)
+
+
+def _check_flux_degree(spec: Spec) -> None:
+    degree, flux_degree = spec.data["method"]["degree"], spec.data["estimator"].get("flux_degree")
+    if flux_degree not in (None, degree - 1, degree):
+        raise spec.error(
+            ("estimator", "flux_degree"),
+            f"With method.degree {degree} this must be {degree - 1} or {degree}, not {flux_degree}.",
+        )
+
+
+def _equation(reader: CoefficientReader, exact: Coefficient | None) -> Equation:
+    keys = reader.spec.data["equation"]
+    equation = Equation(
+        A=reader.matrix(("equation", "A"), keys["A"]),
+        b=unless_zero(reader.vector(("equation", "b"), keys["b"])),
+        c=unless_zero(reader.scalar(("equation", "c"), keys["c"])),
+        nonlinear=unless_zero(reader.scalar(("equation", "nonlinear"), keys["nonlinear"], True)),
+        f1=unless_zero(reader.scalar(("equation", "f1"), keys["f1"])),
+        f2=unless_zero(reader.vector(("equation", "f2"), keys["f2"])),
+    )
+    if exact is not None and has_auto_source(equation):
+        return with_derived_source(equation, exact, reader.dimension)
+    return equation
+
+
+def _estimator(reader: CoefficientReader) -> Estimator:
+    keys = dict(reader.spec.data["estimator"])
+    if keys.get("weight", "auto") != "auto":
+        keys["weight"] = reader.scalar(("estimator", "weight"), keys["weight"])
+    return Estimator(**keys)

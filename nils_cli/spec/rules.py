@@ -1,0 +1,145 @@
+"""The rules that tie keys together, as far as they can be checked without a mesh."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from nils_cli.spec import limits
+from nils_cli.spec.containers import ByRegion, ListOf, Named, OneOrList, Section
+from nils_cli.spec.document import KeyPath
+from nils_cli.spec.formula.scope import RESERVED
+from nils_cli.spec.formula.tokens import NAME, plain_spelling
+from nils_cli.spec.overrides import SOURCE_PREFIX
+from nils_cli.spec.scalars import FormulaText, Kind
+from nils_cli.spec.schema import PLACE, PROBLEM_FILE
+from nils_cli.spec.specification import Formulas, Spec
+from nils_cli.spec.suggestions import quoted, suggest
+
+CONDITION_KINDS = ("dirichlet", "neumann", "robin")
+QUANTITY_KINDS = ("integral", "mean", "flux", "point")
+SWEEP_COLUMNS = ("status", "directory", "reason")
+
+
+def check_rules(spec: Spec) -> None:
+    _check_domain(spec)
+    for index in range(len(spec.data["boundary"])):
+        _require_one_of(spec, ("boundary", index), spec.data["boundary"][index], CONDITION_KINDS)
+    _check_quantities(spec)
+    _check_parameters(spec)
+    _check_formulas(spec)
+    estimator, method = spec.data["estimator"], spec.data["method"]
+    if method["scheme"] == "lsfem" and _is_nonlinear(spec):
+        raise spec.error(
+            ("method", "scheme"),
+            "lsfem solves only linear problems, and this one has equation.nonlinear. "
+            "Use the scheme galerkin.",
+        )
+    if "bound" in spec.data["stop"] and estimator["bound"] == "none":
+        raise spec.error(("stop", "bound"), "This needs the bound, but estimator.bound is none.")
+    if isinstance(estimator.get("weight"), dict) and "auto" in estimator["weight"].values():
+        raise spec.error(("estimator", "weight"), "'auto' cannot be given for one region alone.")
+
+
+def unused_parameters(spec: Spec) -> list[str]:
+    used = set()
+    for _, kind, value in _single_values(PROBLEM_FILE, spec.data, ()):
+        if isinstance(value, str) and (isinstance(kind, FormulaText) or kind is PLACE):
+            used.update(re.findall(rf"(?<![\w.]){NAME}", plain_spelling(value)))
+    return [name for name in spec.data.get("parameters", {}) if name not in used]
+
+
+def _single_values(kind: Kind, data: Any, path: KeyPath) -> Iterator[tuple[KeyPath, Kind, Any]]:
+    match kind, data:
+        case Section(keys=keys), dict():
+            for name, value in data.items():
+                yield from _single_values(keys[name].kind, value, (*path, name))
+        case Named(entry=entry) | ByRegion(entry=entry), dict():
+            for name, value in data.items():
+                yield from _single_values(entry, value, (*path, name))
+        case ListOf(entry=entry) | OneOrList(several=ListOf(entry=entry)), list():
+            for index, value in enumerate(data):
+                yield from _single_values(entry, value, (*path, index))
+        case ByRegion(entry=entry) | OneOrList(one=entry), _:
+            yield from _single_values(entry, data, path)
+        case _:
+            yield path, kind, data
+
+
+def _require_one_of(spec: Spec, path: KeyPath, data: dict[str, Any], keys: tuple[str, ...]) -> None:
+    given = [key for key in keys if key in data]
+    if len(given) != 1:
+        found = f"It has {' and '.join(given)}." if given else "It has none."
+        raise spec.error((*path, *given[-1:]), f"Give exactly one of {', '.join(keys)}. {found}")
+
+
+def _check_domain(spec: Spec) -> None:
+    domain = spec.data.get("domain", {})
+    if ("vertices" in domain) != ("cells" in domain):
+        raise spec.error(("domain",), "'vertices' and 'cells' must be given together.")
+    if spec.has_domain:
+        _require_one_of(spec, ("domain",), domain, ("shape", "file", "vertices"))
+    is_grid = domain.get("shape") == "grid"
+    for axis in ("x", "y", "z"):
+        if axis in domain and not is_grid:
+            raise spec.error(("domain", axis), "Grid lines go with 'shape: grid' only.")
+        if axis not in domain and is_grid and axis != "z":
+            raise spec.error(("domain", "shape"), f"A grid needs lines, such as {axis}: [0, 1].")
+    if "default" in domain.get("regions", {}):
+        message = "'default' stands for all other cells. Give the region another name."
+        raise spec.error(("domain", "regions", "default"), message)
+
+
+def _check_quantities(spec: Spec) -> None:
+    for name, quantity in spec.data.get("quantities", {}).items():
+        from nils_cli.adapt.level import COLUMNS  # Slow to import, so only with quantities.
+
+        path = ("quantities", name)
+        if name in COLUMNS or name in SWEEP_COLUMNS:
+            message = f"'{name}' is already a column of the results. Choose another name."
+            raise spec.error(path, message)
+        _require_one_of(spec, path, quantity, QUANTITY_KINDS)
+        if "region" in quantity and not {"integral", "mean"} & quantity.keys():
+            raise spec.error((*path, "region"), "A region goes with 'integral' or 'mean' only.")
+
+
+def _check_parameters(spec: Spec) -> None:
+    for name in spec.data.get("parameters", {}):
+        if name in RESERVED:
+            message = f"'{name}' has a fixed meaning in formulas. Choose another name."
+            raise spec.error(("parameters", name), message)
+        if not re.fullmatch(NAME, name):
+            message = "A name starts with a letter, and goes on with letters, digits and '_'."
+            raise spec.error(("parameters", name), message)
+
+
+def check_set_parameters(spec: Spec, declared: list[str]) -> None:
+    """Refuses `--set parameters.kk=1` for `k`, which would change nothing, unnoticed."""
+    for name in unused_parameters(spec):
+        path = ("parameters", name)
+        if name not in declared and spec.document.nearest(path).source.startswith(SOURCE_PREFIX):
+            advice = suggest(name, declared, "parameters")
+            raise spec.error(path, f"No formula uses a parameter {quoted(name)}. {advice}")
+
+
+def _check_formulas(spec: Spec) -> None:
+    texts = [
+        (path, kind, value)
+        for path, kind, value in _single_values(PROBLEM_FILE, spec.data, ())
+        if isinstance(kind, FormulaText) and isinstance(value, str)
+    ]
+    if sum(len(text) for _, _, text in texts) > limits.TOTAL_FORMULA_CHARACTERS:
+        limit = f"{limits.TOTAL_FORMULA_CHARACTERS:,} characters"
+        raise spec.error((), f"Together the formulas pass the limit of {limit}.")
+    formulas = Formulas(spec, dimension=3)
+    for path, kind, text in texts:
+        if text != kind.keyword:
+            formulas.node(path, text, kind.with_u)
+        elif path[0] != "estimator" and "exact" not in spec.data:
+            raise spec.error(path, f"'{text}' needs the solution, under the key 'exact'.")
+
+
+def _is_nonlinear(spec: Spec) -> bool:
+    path, term = ("equation", "nonlinear"), spec.data["equation"]["nonlinear"]
+    texts = term.values() if isinstance(term, dict) else [term]
+    formulas = Formulas(spec, dimension=3)
+    return any(formulas.node(path, text, with_u=True).value != 0 for text in texts)

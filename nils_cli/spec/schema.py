@@ -1,0 +1,204 @@
+"""Every key of the problem file: its kind, its meaning and its default."""
+
+from nils_cli.spec import limits
+from nils_cli.spec.containers import ByRegion, Key, ListOf, Named, OneOrList, Section
+from nils_cli.spec.scalars import Choice, Flag, FormulaText, Number, Text
+
+FORMULA = FormulaText()
+FORMULA_IN_U = FormulaText("a formula in u", with_u=True)
+COORDINATE = FormulaText("a number or a constant formula")
+CONDITION = FormulaText("a condition")
+BOUNDARY_DATA = FormulaText(keyword="exact")
+ROW = ListOf(FORMULA, "a list of d formulas", 2, 3)
+VECTOR = OneOrList(FormulaText("0"), ROW)
+MATRIX = OneOrList(FORMULA, ListOf(ROW, "a list of d rows such as [[2, 0], [0, 1]]", 2, 3))
+POINT = ListOf(COORDINATE, "a list of d coordinates", 2, 3)
+GRID_LINES = ListOf(COORDINATE, "a list of two or more rising coordinates", 2)
+PLACE = Text("a name, a number or a condition")
+PLACES = OneOrList(PLACE, ListOf(PLACE, "a list of them"))
+POSITIVE = Number(0, above_least=True)
+COUNT = Number(1, whole=True)
+
+DOMAIN = Section(
+    {
+        "shape": Key(
+            Choice(("square", "cube", "lshape", "slit", "fichera", "grid")),
+            "A built-in domain. `square`, `cube`: (0,1)^d. `lshape`: (-1,1)^2 without "
+            "[0,1]x[-1,0]. `slit`: (-1,1)^2 without [0,1)x{0}. `fichera`: (-1,1)^3 without "
+            "[0,1]^3. `grid`: the box with the grid lines `x`, `y` and, in 3D, `z`.",
+        ),
+        "x": Key(GRID_LINES, "The grid lines in x, for `shape: grid`."),
+        "y": Key(GRID_LINES, "The grid lines in y."),
+        "z": Key(GRID_LINES, "The grid lines in z, which make the grid three-dimensional."),
+        "file": Key(Text("a path"), "A mesh file, relative to the problem file."),
+        "vertices": Key(ListOf(POINT, "a list of 3 or more points", 3), "The points of `cells`."),
+        "cells": Key(
+            ListOf(ListOf(Number(0, whole=True), "3 or 4 vertex numbers", 3, 4), "a list of cells"),
+            "Triangles or tetrahedra, as rows of vertex numbers counted from 0.",
+        ),
+        "refine": Key(
+            Number(0, limits.REFINE, whole=True),
+            "Uniform refinements before level 0. Each halves the mesh size.",
+            default=0,
+        ),
+        "regions": Key(
+            Named(CONDITION, "a map from names to conditions"),
+            "Regions besides a mesh file's own: the cells of the first mesh whose centres meet "
+            "the condition.",
+        ),
+    }
+)
+
+EQUATION = Section(
+    {
+        "A": Key(ByRegion(MATRIX), "The diffusion: symmetric and positive definite.", default=1),
+        "b": Key(ByRegion(VECTOR), "The convection velocity.", default=0),
+        "c": Key(ByRegion(FORMULA), "The reaction coefficient.", default=0),
+        "nonlinear": Key(ByRegion(FORMULA_IN_U), "The term N(u).", default=0),
+        "f1": Key(
+            ByRegion(FormulaText(keyword="auto")),
+            "The source, also called `f`. `auto` derives it from `exact`.",
+            default=0,
+        ),
+        "f2": Key(
+            ByRegion(VECTOR),
+            "The source -div f2, for what is not square integrable or lies on an interface.",
+            default=0,
+        ),
+    },
+    synonyms={"f": "f1"},
+)
+
+ROBIN = Section(
+    {
+        "alpha": Key(FORMULA, "The transfer coefficient.", required=True),
+        "g": Key(BOUNDARY_DATA, "For an ambient value T, this is alpha*T.", default=0),
+    }
+)
+
+BOUNDARY_ENTRY = Section(
+    {
+        "where": Key(
+            PLACES,
+            "A group of the mesh file; a side of the bounding box (`left`, `right` in x; `bottom`, "
+            "`top` in y; `back`, `front` in z); a condition at the centres of the first mesh's "
+            "boundary facets; or `all` or `rest` for whatever is left.",
+            required=True,
+        ),
+        "dirichlet": Key(BOUNDARY_DATA, "The value of u."),
+        "neumann": Key(BOUNDARY_DATA, "The inflow (A grad u - f2) . n, with n pointing outwards."),
+        "robin": Key(ROBIN, "The condition (A grad u - f2) . n + alpha u = g."),
+    }
+)
+
+METHOD = Section(
+    {
+        "scheme": Key(
+            Choice(("galerkin", "lsfem")),
+            "`lsfem` minimises the functional over u and the flux together; linear problems only.",
+            default="galerkin",
+        ),
+        "degree": Key(Number(1, 3, whole=True), "The polynomial degree of u.", default=1),
+    }
+)
+
+ESTIMATOR = Section(
+    {
+        "kind": Key(
+            Choice(("least-squares", "residual", "zz")),
+            "`residual` and `zz` are baselines to compare with.",
+            default="least-squares",
+        ),
+        "gamma": Key(
+            Number(0, 1),
+            "The share of the convection term that is taken from grad u, not from the flux.",
+            default=1,
+        ),
+        "weight": Key(
+            ByRegion(FormulaText("a positive formula", keyword="auto")),
+            "The weight kappa of the balance term. `auto` makes the estimate independent of "
+            "units. Unset, it is 1, with a warning where that is far from `auto`.",
+        ),
+        "flux_degree": Key(
+            Number(0, 3, whole=True),
+            "The Raviart-Thomas index: degree - 1 if unset, or degree for a sharper estimate.",
+        ),
+        "bound": Key(
+            Choice(("auto", "all", "none")),
+            "The levels that get the guaranteed bound. `auto` leaves it out before the last level "
+            "where it needs a second solve.",
+            default="auto",
+        ),
+    }
+)
+
+MARKING = Section(
+    {
+        "strategy": Key(
+            Choice(("doerfler", "maximum", "equilibration", "uniform"), {"dorfler": "doerfler"}),
+            "`doerfler`: a smallest set that holds the share theta of eta^2. `maximum`: eta_T >= "
+            "theta max eta_T. `equilibration`: eta_T >= theta eta / sqrt(elements). `uniform`: "
+            "every cell.",
+            default="doerfler",
+        ),
+        "theta": Key(Number(0, 1, above_least=True), "The strategy's parameter.", default=0.5),
+    }
+)
+
+STOP = Section(
+    {
+        "tolerance": Key(POSITIVE, "On sqrt(eta^2 + oscillation^2)."),
+        "relative_tolerance": Key(POSITIVE, "On the same, divided by `energy_norm`."),
+        "bound": Key(POSITIVE, "On the guaranteed bound."),
+        "max_elements": Key(COUNT, "No larger mesh is solved."),
+        "max_levels": Key(COUNT, "Rows of the history: 1 solves on the first mesh alone."),
+        "max_seconds": Key(POSITIVE, "No level is begun after this time."),
+    }
+)
+
+QUANTITY = Section(
+    {
+        "integral": Key(FORMULA_IN_U, "The integral over the domain, or over `region`."),
+        "mean": Key(FORMULA_IN_U, "The mean over the domain, or over `region`."),
+        "region": Key(PLACES, "The regions that `integral` or `mean` covers."),
+        "flux": Key(PLACES, "The outflow sigma . n through a boundary part, named as in `where`."),
+        "point": Key(POINT, "The value of u at this point."),
+    }
+)
+
+OUTPUT = Section(
+    {
+        "meshes": Key(
+            Choice(("all", "last", "none")), "The levels to write for ParaView.", default="all"
+        ),
+        "report": Key(Flag(), "Whether to write report.html.", default=True),
+    }
+)
+
+PROBLEM_FILE = Section(
+    {
+        "title": Key(Text(), "Shown in the report. Unset, it is the file's name."),
+        "parameters": Key(
+            Named(FORMULA_IN_U, "a map from names to formulas", names_in_formulas=True),
+            "Names for numbers and formulas. They may use each other and the coordinates.",
+        ),
+        "domain": Key(DOMAIN, "One of `shape`, `file`, or `vertices` with `cells`."),
+        "equation": Key(EQUATION, "-div(A grad u) + b . grad u + c u + N(u) = f1 - div f2", {}),
+        "boundary": Key(
+            ListOf(BOUNDARY_ENTRY, "a list of entries such as '- {where: all, dirichlet: 0}'"),
+            "Each entry has `where` and one condition. The first that matches a facet holds, and "
+            "together they must cover the boundary.",
+            default=[{"where": "all", "dirichlet": 0}],
+        ),
+        "exact": Key(ByRegion(FORMULA), "The solution, if known. It turns on the error columns."),
+        "method": Key(METHOD, "How u is computed.", default={}),
+        "estimator": Key(ESTIMATOR, "How the error is estimated.", default={}),
+        "marking": Key(MARKING, "Which cells are refined.", default={}),
+        "stop": Key(STOP, "The first one reached ends the run.", {"max_elements": 50_000}),
+        "quantities": Key(
+            Named(QUANTITY, "a map from names to quantities"),
+            "Each has one of `integral`, `mean`, `flux` and `point`, and becomes a history column.",
+        ),
+        "output": Key(OUTPUT, "What is written.", default={}),
+    }
+)

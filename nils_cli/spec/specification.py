@@ -1,0 +1,114 @@
+"""A problem file that has been read and validated, but has no mesh yet."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+
+from nils_cli.errors import InputError
+from nils_cli.spec.document import Item, KeyPath
+from nils_cli.spec.formula.graph import Node
+from nils_cli.spec.formula.scope import ParameterError, Scope
+from nils_cli.spec.formula.tokens import FormulaError
+
+
+@dataclass(frozen=True)
+class Output:
+    meshes: Literal["all", "last", "none"]
+    report: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    name: str
+    data: dict[str, Any]
+    """Plain data in the shape of `schema.PROBLEM_FILE`. Do not write to it."""
+    document: Item
+    """What was typed, and where."""
+    notices: tuple[str, ...] = ()
+
+    @property
+    def title(self) -> str:
+        return self.data["title"]
+
+    @property
+    def output(self) -> Output:
+        return Output(**self.data["output"])
+
+    @property
+    def mesh_file(self) -> Path | None:
+        file = self.data.get("domain", {}).get("file")
+        return None if file is None else Path(file)
+
+    @property
+    def has_domain(self) -> bool:
+        """Whether it names a mesh. `domain.regions` alone does not."""
+        return not {"shape", "file", "vertices"}.isdisjoint(self.data.get("domain", {}))
+
+    def resolved(self) -> dict[str, Any]:
+        """The problem with overrides and defaults filled in. Read again, it gives itself."""
+        return copy.deepcopy(self.data)
+
+    def to_yaml(self, mesh_file: str | None = None) -> str:
+        data = self.resolved()
+        if mesh_file is not None and self.mesh_file is not None:
+            data["domain"]["file"] = mesh_file
+        return yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=100)
+
+    def error(self, path: KeyPath, message: str) -> InputError:
+        """The error for the key at `path`, with its file and line."""
+        if path[:2] == ("equation", "f1") and _has_key(self.document.nearest(path[:1]), "f"):
+            path = ("equation", "f", *path[2:])
+        return self.document.nearest(path).error(path, message)
+
+
+def _has_key(item: Item, key: str) -> bool:
+    return isinstance(item.value, dict) and key in item.value
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes a list of single values on one line, as people do."""
+
+    def represent_list(self, data: Any) -> yaml.SequenceNode:
+        flat = not any(isinstance(entry, list | dict) for entry in data)
+        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=flat)
+
+
+_Dumper.add_representer(list, _Dumper.represent_list)
+
+
+class Formulas:
+    """Parses the formulas of a spec for one dimension, and blames the right line."""
+
+    def __init__(self, spec: Spec, dimension: int) -> None:
+        self.spec = spec
+        self.dimension = dimension
+        try:
+            self._scope = Scope(spec.data.get("parameters", {}), dimension)
+        except ParameterError as error:
+            raise spec.error(("parameters", error.name), str(error)) from None
+
+    def node(self, path: KeyPath, text: str | float, with_u: bool = False) -> Node:
+        try:
+            return self._scope.parse(text, with_u)
+        except FormulaError as error:
+            raise self.spec.error(path, str(error)) from None
+
+    def condition(self, path: KeyPath, text: str | float) -> Node:
+        node = self.node(path, text)
+        if not node.is_condition:
+            raise self.spec.error(path, "Expected a condition, such as x < 0.5.")
+        return node
+
+    def coordinates(self, path: KeyPath, texts: list[str | float]) -> list[float]:
+        values = []
+        for index, text in enumerate(texts):
+            value = self.node((*path, index), text).value if isinstance(text, str) else text
+            if value is None:
+                raise self.spec.error((*path, index), "A coordinate cannot depend on x, y or z.")
+            values.append(float(value))
+        return values
