@@ -19,7 +19,7 @@ from nils_cli.formats.rounding import rounding_error
 from nils_cli.formats.splitting import split_cells
 from nils_cli.formats.welding import shares_no_corner, welded_points
 from nils_cli.mesh.simplex import Mesh
-from nils_cli.mesh.topology import build_mesh, row_ids
+from nils_cli.mesh.topology import build_mesh, set_ids
 
 _LARGEST_COORDINATE = 1e50
 
@@ -209,7 +209,7 @@ def _assembled(
         all_points, cells = all_points[used], vertex_of[cells]
     vertex_of = vertex_of[stand_in]
     positive = orientations(all_points, cells, positions)
-    mesh = build_mesh(np.require(all_points, requirements="CWA"), cells)
+    mesh = build_mesh(all_points, cells)
     refuse_folds(mesh, positive)
     if raw.groups:
         counts = np.bincount(positions, minlength=raw.cell_count)
@@ -227,5 +227,5 @@ def _first_copies(corners: Ints) -> Ints | None:
     fingerprints.sort()
     if (fingerprints[1:] != fingerprints[:-1]).all():
         return None
-    ids, first_of = row_ids(np.sort(corners, axis=1))
+    ids, first_of = set_ids(corners)
     return first_of[ids]

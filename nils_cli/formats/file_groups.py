@@ -7,10 +7,11 @@ import numpy as np
 
 from nils_cli.arrays import Ints
 from nils_cli.errors import InputError
+from nils_cli.formats.ranges import expanded
 from nils_cli.formats.raw import RawGroup, RawMesh, joined_indices
 from nils_cli.formats.splitting import possible_facets
 from nils_cli.mesh.simplex import Group, Mesh
-from nils_cli.mesh.topology import row_ids
+from nils_cli.mesh.topology import set_ids
 
 
 def with_file_groups(mesh: Mesh, raw: RawMesh, vertex_of: Ints, cells_at: Ints) -> Mesh:
@@ -43,15 +44,23 @@ def with_file_groups(mesh: Mesh, raw: RawMesh, vertex_of: Ints, cells_at: Ints) 
 
 
 def _merged(groups: list[RawGroup]) -> list[RawGroup]:
+    """One group to a name. Netgen, for one, gives the same name to many numbers."""
+    numbers = defaultdict(set)
+    for group in groups:
+        numbers[group.name, group.dimension].add(group.number)
     members = defaultdict(list)
     for group in groups:
-        members[group.name, group.number, group.dimension].append(group.members)
+        name, number = group.name, group.number
+        if name is not None and len(numbers[name, group.dimension]) > 1:
+            members[name, None, group.dimension].append(group.members)
+            name = None
+        if (name, number) != (None, None):
+            members[name, number, group.dimension].append(group.members)
     return [RawGroup(*key, np.concatenate(parts)) for key, parts in members.items()]
 
 
 def _cells_of(ranges: Ints) -> Ints:
-    firsts, counts = ranges
-    cells = np.sort(np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum()))
+    cells = np.sort(expanded(*ranges))
     return cells[np.diff(cells, prepend=-1) > 0]
 
 
@@ -64,7 +73,7 @@ def _facet_parts(mesh: Mesh, raw: RawMesh, vertex_of: Ints, groups: list[RawGrou
     blocks = raw.blocks_of(mesh.dimension - 1)
     offered = [possible_facets(block.shape, vertex_of[block.corners]) for block in blocks]
     rows = [mesh.boundary.vertices, *(facets.reshape(-1, mesh.dimension) for facets in offered)]
-    ids, first_of = row_ids(np.sort(np.concatenate(rows), axis=1) + 1)
+    ids, first_of = set_ids(np.concatenate(rows) + 1)
     origin_of_id = np.full(len(first_of), -1)
     own, *by_block = np.split(ids, np.cumsum([len(facets) for facets in rows])[:-1])
     origin_of_id[own] = mesh.boundary.origins

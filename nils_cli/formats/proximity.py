@@ -6,15 +6,17 @@ from itertools import product
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints
+from nils_cli.formats.ranges import expanded
 from nils_cli.formats.rounding import EPSILON
 
-_OBLIQUE = np.array([0.6180339887498949, 0.4142135623730951, 0.6681786379192989])
+OBLIQUE = np.array([0.6180339887498949, 0.4142135623730951, 0.6681786379192989])
+"""A direction in which no two points of a regular grid are level."""
 _PAIRS_AT_ONCE = 1 << 20
 
 
 def coincident_points(points: Floats, tolerances: Floats) -> Ints:
     """For each point, one representative of those within its tolerance and theirs."""
-    heights = points @ _OBLIQUE[: points.shape[1]]
+    heights = points @ OBLIQUE[: points.shape[1]]
     order = np.argsort(heights)
     points, heights, tolerances = points.take(order, axis=0), heights[order], tolerances[order]
     window = tolerances + 8 * EPSILON * np.abs(points) @ np.ones(points.shape[1])
@@ -87,7 +89,4 @@ def _expanded_ranges(starts: Ints, counts: Ints) -> Iterator[tuple[Ints, Ints]]:
     """Batches of (i, each number in the range of counts[i] numbers from starts[i])."""
     batch_of = np.cumsum(counts) // _PAIRS_AT_ONCE
     for batch in np.split(np.arange(len(counts)), np.flatnonzero(np.diff(batch_of)) + 1):
-        sizes = counts[batch]
-        owners = np.repeat(batch, sizes)
-        shifts = np.repeat(starts[batch] - np.cumsum(sizes) + sizes, sizes)
-        yield owners, np.arange(len(owners)) + shifts
+        yield np.repeat(batch, counts[batch]), expanded(starts[batch], counts[batch])

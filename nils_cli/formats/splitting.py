@@ -6,6 +6,7 @@ import numpy as np
 
 from nils_cli.arrays import Floats, Ints, Mask
 from nils_cli.formats.cell_shapes import QUAD, Shape
+from nils_cli.formats.proximity import OBLIQUE
 from nils_cli.formats.simplex_geometry import determinants, dot
 
 _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
@@ -31,10 +32,12 @@ def split_cells(shape: Shape, corners: Ints, points: Floats, first_new_point: in
         proper = _distinct(triangles)
         return Split(triangles[proper], np.repeat(rows, 2)[proper], nothing)
 
-    # Every face is cut through its lowest-numbered corner, so neighbours agree, and the cones
-    # from the cell's lowest corner to the far faces have exactly those cuts on their sides.
-    faces, far = _face_triangles(shape, corners)
-    apexes = corners.min(axis=1)
+    # Every face is cut through its lowest corner, so neighbours agree, and the cones from the
+    # cell's lowest corner to the far faces have exactly those cuts on their sides. Ranking by
+    # position, not by number, gives a renumbered copy of the mesh the same tetrahedra.
+    ranks = np.argsort(np.argsort(points @ OBLIQUE))[corners]
+    faces, far = _face_triangles(shape, corners, ranks)
+    apexes = corners[rows, ranks.argmin(axis=1)]
     parents = np.nonzero(far)[0]
     tetrahedra = np.column_stack([faces[far], apexes[parents]])
     volumes = determinants(points[tetrahedra])
@@ -71,16 +74,17 @@ def _halved_along_better_diagonal(quads: Ints, points: Floats) -> Ints:
     return quads[np.arange(len(quads))[:, None, None], _HALVES[diagonal.astype(np.intp)]]
 
 
-def _face_triangles(shape: Shape, corners: Ints) -> tuple[Ints, Mask]:
+def _face_triangles(shape: Shape, corners: Ints, ranks: Ints) -> tuple[Ints, Mask]:
     """(cells, k, 3) triangles that cover each cell, and which lie away from its lowest corner."""
     rows = np.arange(len(corners))[:, None, None]
-    lowest = corners.min(axis=1)
+    lowest = ranks.min(axis=1)
     by_face, far = [], []
     for face in shape.faces:
-        nodes = corners[:, face]
-        halves = nodes[rows, _HALVES[nodes.argmin(axis=1) % 2]] if len(face) == 4 else nodes[:, None]
+        nodes, face_ranks = corners[:, face], ranks[:, face]
+        diagonals = face_ranks.argmin(axis=1) % 2
+        halves = nodes[rows, _HALVES[diagonals]] if len(face) == 4 else nodes[:, None]
         by_face.append(halves)
-        far.append(_distinct(halves) & (nodes.min(axis=1) > lowest)[:, None])
+        far.append(_distinct(halves) & (face_ranks.min(axis=1) > lowest)[:, None])
     return np.concatenate(by_face, axis=1), np.concatenate(far, axis=1)
 
 

@@ -133,7 +133,9 @@ def _header(
                 f'{components} format="appended" offset="{offset}"/>'
             )
         lines.append(f"</{section}>")
-    return "\n".join([*lines, "</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"])
+    return "\n".join(
+        [*lines, "</Piece>", "</UnstructuredGrid>", '<AppendedData encoding="raw">', "_"]
+    )
 
 
 def _attribute(text: str) -> str:

@@ -1,0 +1,106 @@
+"""Evaluate the polynomial that a cell's nodes define, from where those nodes lie.
+
+Going by position needs no table of each program's node order, and copes with nodes that are not
+equally spaced. Polynomials up to the cell's degree are reproduced even on curved cells.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from nils_cli.arrays import Floats, Ints
+from nils_cli.formats.cell_shapes import HEXAHEDRON, PRISM, QUAD, TETRA, TRIANGLE, Shape
+from nils_cli.formats.simplex_geometry import inverses
+
+_SQUARE, _TRIANGLE = [(-1, -1), (1, -1), (1, 1), (-1, 1)], [(-1, -1), (1, -1), (-1, 1)]
+_REFERENCE_CORNERS = {
+    TRIANGLE: _TRIANGLE,
+    QUAD: _SQUARE,
+    TETRA: [*((*xy, -1) for xy in _TRIANGLE), (-1, -1, 1)],
+    PRISM: [(*xy, z) for z in (-1, 1) for xy in _TRIANGLE],
+    HEXAHEDRON: [(*xy, z) for z in (-1, 1) for xy in _SQUARE],
+}
+_SERENDIPITY = {(QUAD, 8), (PRISM, 15), (HEXAHEDRON, 20)}
+_QUADRATIC_WITH_BUBBLES = {(TRIANGLE, 7), (TETRA, 11), (TETRA, 14), (TETRA, 15)}
+_HIGHEST_DEGREE = 8
+_NEWTON_STEPS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class CellPolynomials:
+    shape: Shape
+    degree: int
+    exponents: Ints
+    """(terms, d). The cell's first `terms` nodes define the polynomial."""
+
+    @classmethod
+    def of(cls, shape: Shape, node_count: int) -> "CellPolynomials":
+        """Degree 1, on the corners, where the nodes fit no known element."""
+        if (shape, node_count) in _QUADRATIC_WITH_BUBBLES:
+            return cls(shape, 2, _exponents(shape, 2))
+        if (shape, node_count) in _SERENDIPITY:
+            full = _exponents(shape, 2)
+            return cls(shape, 2, full[(_factor_degrees(shape, full) == 2).sum(axis=1) < 2])
+        if node_count > shape.corner_count and shape in _REFERENCE_CORNERS:
+            for degree in range(2, _HIGHEST_DEGREE + 1):
+                if len(exponents := _exponents(shape, degree)) == node_count:
+                    return cls(shape, degree, exponents)
+        return cls(shape, 1, _exponents(shape, 1))
+
+    def evaluate(self, nodes: Floats, values: Floats, owners: Ints, targets: Floats) -> Floats:
+        """At each of `targets`, the polynomial of its owner; not finite if a cell is degenerate.
+
+        `nodes` is (cells, terms, d) and `values` is (cells, terms).
+        """
+        corners = nodes[:, : self.shape.corner_count]
+        with np.errstate(all="ignore"):
+            matrices = _monomials(self._pulled_back(corners, nodes), self.exponents)
+            try:
+                coefficients = np.linalg.solve(matrices, values[..., None])[..., 0]
+            except np.linalg.LinAlgError:
+                return np.full(len(targets), np.nan)
+            places = self._pulled_back(corners[owners], targets[:, None])[:, 0]
+            return np.einsum("pt,pt->p", _monomials(places, self.exponents), coefficients[owners])
+
+    def _pulled_back(self, corners: Floats, points: Floats) -> Floats:
+        """Invert, by Newton's method, the multilinear map that the corners define."""
+        linear = _exponents(self.shape, 1)
+        reference = np.array(_REFERENCE_CORNERS[self.shape], float)
+        terms = np.linalg.inv(_monomials(reference, linear)) @ (corners - corners[:, :1])
+        wanted = points - corners[:, :1]
+        places = np.broadcast_to(reference.mean(axis=0), (len(corners), 1, len(linear.T)))
+        for _ in range(_NEWTON_STEPS):
+            slopes = [
+                (_monomials(places, np.maximum(linear - unit, 0)) * (linear @ unit)) @ terms
+                for unit in np.eye(self.shape.dimension, dtype=int)
+            ]
+            misses = wanted - _monomials(places, linear) @ terms
+            step = np.einsum("...i,...ij->...j", misses, inverses(np.stack(slopes, axis=-2)))
+            places = places + step
+            if self.shape.is_simplex or np.abs(step).max() < 1e-8:
+                return places
+        return np.where(np.abs(step) < 1e-8, places, np.nan)
+
+
+def _exponents(shape: Shape, degree: int) -> Ints:
+    candidates = np.array(list(product(range(degree + 1), repeat=shape.dimension)))
+    return candidates[_factor_degrees(shape, candidates).max(axis=1) <= degree]
+
+
+def _factor_degrees(shape: Shape, exponents: Ints) -> Ints:
+    """Each monomial's degree on each of the simplices whose product is the shape."""
+    if shape.is_simplex:
+        return exponents.sum(axis=1, keepdims=True)
+    if shape is PRISM:
+        return np.column_stack([exponents[:, :2].sum(axis=1), exponents[:, 2]])
+    return exponents
+
+
+def _monomials(points: Floats, exponents: Ints) -> Floats:
+    """(..., terms), at (..., d)"""
+    values = np.ones((*points.shape[:-1], len(exponents)))
+    for x, powers in zip(np.moveaxis(points, -1, 0), exponents.T, strict=True):
+        table = np.vander(x.ravel(), powers.max() + 1, increasing=True)
+        values *= table.take(powers, axis=1).reshape(values.shape)
+    return values

@@ -1,0 +1,184 @@
+"""Gmsh's .msh formats 2.2, 4.0 and 4.1, as text or binary, with overlapping physical groups."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from nils_cli.arrays import Floats, Ints
+from nils_cli.errors import InputError
+from nils_cli.formats import cell_shapes as shapes
+from nils_cli.formats.ranges import expanded
+from nils_cli.formats.raw import RawGroup, RawMesh, joined_indices, rows_by_label
+from nils_cli.formats.readers.gmsh_sections import GmshFile, Numbers
+from nils_cli.formats.readers.gmsh_views import read_parsed_view, view_values
+from nils_cli.formats.readers.numbers import (
+    Numbering,
+    decoded,
+    file_bytes,
+    numbers_by_line,
+    rows_at,
+    table,
+)
+from nils_cli.formats.readers.records import record_starts
+from nils_cli.formats.selection import Selection
+
+_NODE_COUNTS = {
+    shapes.VERTEX: {15: 1},
+    shapes.LINE: {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7},
+    shapes.TRIANGLE: {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 25: 21, 42: 28},
+    shapes.QUAD: {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 47: 49},
+    shapes.TETRA: {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 71: 84, 137: 16},
+    shapes.HEXAHEDRON: {5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 99: 32},
+    shapes.PRISM: {6: 6, 13: 18, 18: 15, 90: 40, 91: 75, 111: 24},
+    shapes.PYRAMID: {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 125: 21},
+}
+_TYPES = {code: (shape, n) for shape, counts in _NODE_COUNTS.items() for code, n in counts.items()}
+_NAME = re.compile(rb'^\s*(\d+)\s+(-?\d+)\s+"(.*)"', re.MULTILINE)
+
+_Tagged = list[tuple[int, int, Ints]]
+"""(dimension, physical tag, positions)"""
+
+
+def read(path: Path, selection: Selection | None) -> RawMesh:
+    content = file_bytes(path)
+    if b"$" not in content[:1000] and b"View" in content[:1000]:
+        return read_parsed_view(content, selection)
+    file = GmshFile(content)
+    node_tags, points = _nodes_2(file) if file.version < 3 else _nodes_4(file)
+    raw, nodes = RawMesh(points), Numbering(node_tags, "node")
+    element_tags, tagged = (_elements_2 if file.version < 3 else _elements_4)(file, raw, nodes)
+
+    names = {
+        (int(dimension), abs(int(tag))): decoded(name) or None
+        for body in file.sections["PhysicalNames"]
+        for dimension, tag, name in _NAME.findall(body)
+    }
+    tagged += [(dimension, tag, joined_indices([])) for dimension, tag in names]
+    for dimension, tag, positions in sorted(tagged, key=lambda entry: entry[:2]):
+        if tag != 0:
+            raw.groups.append(RawGroup(names.get((dimension, tag)), tag, dimension, positions))
+    if selection is not None:
+        raw.values = view_values(file, raw, nodes, element_tags, selection)
+    return raw
+
+
+def _element_type(code: int) -> tuple[shapes.Shape, int]:
+    if code not in _TYPES:
+        raise InputError(f"it has elements of Gmsh type {code}. Mesh with an order of 3 or less.")
+    return _TYPES[code]
+
+
+def _nodes_2(file: GmshFile) -> tuple[Ints, Floats]:
+    if file.sections["ParametricNodes"]:
+        raise InputError("it has parametric nodes. Save it with Mesh.SaveParametric = 0.")
+    count, _, body = file.only("Nodes").lstrip().partition(b"\n")
+    numbers = file.numbers("Nodes", body)
+    tags, points = numbers.rows(int(count), ("int", 1), ("real", 3))
+    numbers.finish()
+    return tags.ravel(), points
+
+
+def _elements_2(file: GmshFile, raw: RawMesh, nodes: Numbering) -> tuple[Ints, _Tagged]:
+    count, _, body = file.only("Elements").lstrip().partition(b"\n")
+    if file.is_binary:
+        numbers = np.frombuffer(body, file.dtypes["int"], len(body) // 4).astype(np.int64)
+        starts, codes, tag_counts = _binary_records(numbers)
+        first_tags, sizes = starts + 1, None
+    else:
+        numbers, starts, sizes = numbers_by_line(body, "$Elements", np.int64)
+        codes, tag_counts, first_tags = numbers[starts + 1], numbers[starts + 2], starts + 3
+    table(starts, int(count), "$Elements", 1)
+    physical = np.where(tag_counts > 0, np.abs(numbers[first_tags]), 0)
+    tagged: _Tagged = []
+    for code, rows in rows_by_label(codes):
+        shape, width = _element_type(code)
+        if sizes is not None and (wrong := sizes[rows] != 3 + tag_counts[rows] + width).any():
+            raise InputError(
+                f"element {numbers[starts[rows[wrong][0]]]} does not have the {width} nodes of its "
+                "type. Mend that line, or export the file again."
+            )
+        listed = rows_at(numbers, first_tags[rows] + tag_counts[rows], width)
+        raw.add_cells(shape, nodes.rows(listed, "an element"), rows)
+        tagged += [(shape.dimension, tag, rows[at]) for tag, at in rows_by_label(physical[rows])]
+    return numbers[starts], tagged
+
+
+def _binary_records(numbers: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each element's start, type and tag count. Runs follow a header: type, length, tag count."""
+    node_counts = np.zeros(max(_TYPES) + 2, np.int64)
+    node_counts[list(_TYPES)] = [count for _, count in _TYPES.values()]
+    padded = np.append(numbers, [0, 0])
+    widths = 1 + padded[2:] + node_counts.take(numbers, mode="clip")
+    headers = record_starts(3 + padded[1:-1] * widths, None, "$Elements")
+    header = np.repeat(headers, numbers[headers + 1])
+    index = expanded(np.zeros_like(headers), numbers[headers + 1])
+    return header + 3 + index * widths[header], numbers[header], numbers[header + 2]
+
+
+def _block_count(file: GmshFile, numbers: Numbers) -> int:
+    return int(numbers.take("size", 4 if file.version > 4 else 2)[0])
+
+
+def _block_header(file: GmshFile, numbers: Numbers) -> tuple[int, int, int, int]:
+    """The entity's dimension and tag, the block's kind, and its length."""
+    first, second, kind = numbers.take("int", 3).tolist()
+    dimension, entity = (first, second) if file.version > 4 else (second, first)
+    return dimension, entity, kind, numbers.one("size")
+
+
+def _nodes_4(file: GmshFile) -> tuple[Ints, Floats]:
+    numbers = file.numbers("Nodes")
+    tags, points = [], [np.empty((0, 3))]
+    for _ in range(_block_count(file, numbers)):
+        dimension, _, parametric, count = _block_header(file, numbers)
+        reals = ("real", 3 + dimension * parametric)
+        if file.version > 4:
+            block_tags, (coordinates,) = numbers.take("size", count), numbers.rows(count, reals)
+        else:
+            block_tags, coordinates = numbers.rows(count, ("int", 1), reals)
+        tags.append(block_tags.ravel())
+        points.append(coordinates[:, :3])
+    numbers.finish()
+    return joined_indices(tags), np.concatenate(points)
+
+
+def _elements_4(file: GmshFile, raw: RawMesh, nodes: Numbering) -> tuple[Ints, _Tagged]:
+    physical_tags = _physical_tags(file, "Entities") | _physical_tags(file, "PartitionedEntities")
+    numbers = file.numbers("Elements")
+    element_tags, tagged = [], []
+    for _ in range(_block_count(file, numbers)):
+        dimension, entity, code, count = _block_header(file, numbers)
+        shape, width = _element_type(code)
+        (rows,) = numbers.rows(count, ("size" if file.version > 4 else "int", 1 + width))
+        positions = raw.add_cells(shape, nodes.rows(rows[:, 1:], "an element"))
+        element_tags.append(rows[:, 0])
+        tagged += [
+            (dimension, tag, positions) for tag in physical_tags.get((dimension, entity), [])
+        ]
+    numbers.finish()
+    return joined_indices(element_tags), tagged
+
+
+def _physical_tags(file: GmshFile, section: str) -> dict[tuple[int, int], list[int]]:
+    """By (dimension, entity)."""
+    if not file.sections[section]:
+        return {}
+    numbers, partitioned = file.numbers(section), section != "Entities"
+    if partitioned:
+        numbers.take("size", 1)
+        numbers.take("int", 2 * numbers.one("size"))
+    found = {}
+    for dimension, count in enumerate(numbers.take("size", 4)):
+        for _ in range(count):
+            entity, parent_dimension = numbers.one("int"), dimension
+            if partitioned:
+                parent_dimension = numbers.take("int", 2)[0]
+                numbers.take("int", numbers.one("size"))
+            numbers.take("real", 3 if dimension == 0 and file.version > 4 else 6)
+            tags = np.abs(numbers.take("int", numbers.one("size"))).tolist()
+            # A cut between partitions inherits the tags of the body that it runs through.
+            found[dimension, entity] = tags if parent_dimension == dimension else []
+            if dimension > 0:
+                numbers.take("int", numbers.one("size"))
+    return found

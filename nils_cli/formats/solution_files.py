@@ -1,0 +1,68 @@
+"""Read the field that another program computed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nils_cli.fem.lagrange import Field
+from nils_cli.formats.cleaning import clean, signed
+from nils_cli.formats.messages import blaming
+from nils_cli.formats.nodal_values import field_on
+from nils_cli.formats.raw import RawMesh
+from nils_cli.formats.readers.any_format import read_raw
+from nils_cli.formats.readers.arrays import raw_from_arrays
+from nils_cli.formats.selection import Selection
+from nils_cli.mesh.simplex import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class SolutionFile:
+    field: Field
+    name: str
+    notices: tuple[str, ...] = ()
+    """What was chosen, mended or assumed, for the user to see."""
+    sources: tuple[Path, ...] = ()
+    """Every file that was read."""
+
+
+def read_solution(
+    path: Path, field: str | None = None, step: int | None = None, domain: Mesh | None = None
+) -> SolutionFile:
+    """The continuous scalar `field` at time `step`, which counts from 0 or back from -1.
+
+    By default these are the only field and the last step. A mesh of the same `domain` tells where
+    the slits are, which a file that repeats its points for every cell cannot.
+    """
+    path, selection = Path(path), Selection(field, step)
+    raw = read_raw(path, selection)
+    with blaming(path):
+        if not selection.step_is_chosen:
+            selection.choose_step([0.0])
+        return _solution(raw, selection, path, domain)
+
+
+def field_from_arrays(
+    points: ArrayLike,
+    cells: ArrayLike,
+    values: ArrayLike,
+    source: str = "arrays",
+    domain: Mesh | None = None,
+) -> SolutionFile:
+    """The field with `values` at `points`. Each row of `cells` lists the corners first."""
+    with blaming(source):
+        raw, selection = raw_from_arrays(points, cells), Selection("values")
+        raw.values = selection.scalar(np.asarray(values), len(raw.points))
+        return _solution(raw, selection, source, domain)
+
+
+def _solution(
+    raw: RawMesh, selection: Selection, source: Path | str, domain: Mesh | None
+) -> SolutionFile:
+    cleaned = clean(raw, weld=True, domain=domain)
+    assert raw.values is not None and selection.name is not None
+    field, notices = field_on(cleaned, raw.values, selection.name)
+    notices = [*selection.notices, *raw.notices, *cleaned.notices, *notices]
+    sources = tuple(dict.fromkeys(raw.sources))
+    return SolutionFile(field, selection.name, signed(notices, source), sources)
