@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from nils_cli.spec.document import Item, KeyPath, from_python
@@ -41,7 +42,7 @@ def _refuse_decimal_commas(entries: list[Item], path: KeyPath, too_many: bool) -
     """[0,5, 1] is refused; [0,5,1], where no comma differs from the others, is three numbers."""
     if all(entry.hugs_comma for entry in entries[1:]) and not too_many:
         return
-    for before, after in zip(entries, entries[1:], strict=False):
+    for before, after in pairwise(entries):
         if after.hugs_comma and isinstance(before.value, str) and isinstance(after.value, str):
             whole = re.search(r"(?<![\w.])[0-9]+$", before.value[-30:])
             if whole and re.match(r"[0-9]+(?![0-9.])", after.value):

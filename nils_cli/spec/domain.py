@@ -1,6 +1,7 @@
 """The first mesh of a spec."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from math import factorial, prod
 from pathlib import Path
 
@@ -74,7 +75,7 @@ def _shape(spec: Spec) -> Domain:
     formulas, lines = Formulas(spec, dimension=3), []
     for axis in filter(keys.__contains__, "xyz"):
         lines.append(formulas.coordinates(("domain", axis), keys[axis]))
-        for before, after in zip(lines[-1], lines[-1][1:], strict=False):
+        for before, after in pairwise(lines[-1]):
             if after <= before:
                 message = f"Grid lines must rise, but {after:g} follows {before:g}."
                 raise spec.error(("domain", axis), message)

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from nils_cli.mesh.simplex import Mesh
-from nils_cli.problem import Coefficient, Equation, Estimator, Marking, Method, Problem, Stop
+from nils_cli.problem import Equation, Estimator, Marking, Method, Problem, Stop
 from nils_cli.spec.boundary import read_conditions
 from nils_cli.spec.coefficients import CoefficientReader, unless_zero
+from nils_cli.spec.consistency import exact_warnings
 from nils_cli.spec.document import Item, from_python
 from nils_cli.spec.domain import Domain, build_domain, with_named_regions
+from nils_cli.spec.inspection import check_weight
 from nils_cli.spec.manufactured import has_auto_source, with_derived_source
 from nils_cli.spec.overrides import SOURCE_PREFIX, with_overrides
 from nils_cli.spec.quantities import read_quantities
@@ -59,7 +61,7 @@ def _validated(
     typed: Item, name: str, folder: Path, overrides: Sequence[str], notices: tuple[str, ...]
 ) -> Spec:
     document = with_overrides(typed, overrides) if isinstance(typed.value, dict) else typed
-    data = {"title": name.strip() or "problem"} | PROBLEM_FILE.read(document, ())
+    data: dict[str, Any] = {"title": name.strip() or "problem", **PROBLEM_FILE.read(document, ())}
     if "file" in data.get("domain", {}):
         was_set = document.nearest(("domain", "file")).source.startswith(SOURCE_PREFIX)
         folders = [folder, Path()] if was_set else [folder]
@@ -88,7 +90,9 @@ def build_problem(spec: Spec, mesh: Mesh | None = None) -> Loaded:
     formulas = Formulas(spec, domain.mesh.dimension)
     reader = CoefficientReader(Selector(with_named_regions(domain.mesh, formulas), formulas))
     exact = reader.scalar(("exact",), spec.data["exact"]) if "exact" in spec.data else None
-    equation = _equation(reader, exact)
+    equation = _equation(reader)
+    if exact is not None and has_auto_source(equation):
+        equation = with_derived_source(equation, exact, reader.dimension)
     conditions, condition_of_origin = read_conditions(reader, equation, exact)
     problem = Problem(
         mesh=reader.selector.mesh,
@@ -102,9 +106,11 @@ def build_problem(spec: Spec, mesh: Mesh | None = None) -> Loaded:
         stop=Stop(**spec.data["stop"]),
         quantities=read_quantities(reader),
     )
+    check_weight(spec, problem)
+    warnings = exact_warnings(problem, source_is_derived=spec.data["equation"]["f1"] == "auto")
     unused = [f"No formula uses the parameter '{name}'." for name in unused_parameters(spec)]
     notices = (*spec.notices, *domain.notices, *unused)
-    return Loaded(problem, notices, (), domain.sources)
+    return Loaded(problem, notices, warnings, domain.sources)
 
 
 def _check_flux_degree(spec: Spec) -> None:
@@ -112,13 +118,13 @@ def _check_flux_degree(spec: Spec) -> None:
     if flux_degree not in (None, degree - 1, degree):
         raise spec.error(
             ("estimator", "flux_degree"),
-            f"With method.degree {degree} this must be {degree - 1} or {degree}, not {flux_degree}.",
+            f"With method.degree {degree} this must be {degree - 1} or {degree}.",
         )
 
 
-def _equation(reader: CoefficientReader, exact: Coefficient | None) -> Equation:
+def _equation(reader: CoefficientReader) -> Equation:
     keys = reader.spec.data["equation"]
-    equation = Equation(
+    return Equation(
         A=reader.matrix(("equation", "A"), keys["A"]),
         b=unless_zero(reader.vector(("equation", "b"), keys["b"])),
         c=unless_zero(reader.scalar(("equation", "c"), keys["c"])),
@@ -126,9 +132,6 @@ def _equation(reader: CoefficientReader, exact: Coefficient | None) -> Equation:
         f1=unless_zero(reader.scalar(("equation", "f1"), keys["f1"])),
         f2=unless_zero(reader.vector(("equation", "f2"), keys["f2"])),
     )
-    if exact is not None and has_auto_source(equation):
-        return with_derived_source(equation, exact, reader.dimension)
-    return equation
 
 
 def _estimator(reader: CoefficientReader) -> Estimator:

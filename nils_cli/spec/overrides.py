@@ -11,7 +11,7 @@ from nils_cli.spec.yaml_items import parse_yaml
 
 SOURCE_PREFIX = "--set "
 
-_DISPLACED = {
+_DISPLACED: dict[tuple[str, ...], tuple[str, ...]] = {
     ("domain", "shape"): ("file", "vertices", "cells"),
     ("domain", "file"): ("shape", "x", "y", "z", "vertices", "cells"),
     ("domain", "vertices"): ("shape", "x", "y", "z", "file"),

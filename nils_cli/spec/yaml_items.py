@@ -92,7 +92,7 @@ class _Reader:
             return self.alias(event)
         self.add_to_count(1, event)
         if depth > limits.NESTING:
-            message = f"The file is nested more than {limits.NESTING} deep, which is the limit."
+            message = f"The file passes the limit of {limits.NESTING} levels of nesting."
             raise self.error(event.start_mark, message)
         if event.tag not in _HARMLESS_TAGS:
             message = f"YAML tags such as {quoted(event.tag)} are not allowed."
@@ -117,7 +117,7 @@ class _Reader:
         if self.count > limits.VALUES:
             raise self.error(
                 event.start_mark,
-                f"With its aliases expanded, the file passes the limit of {limits.VALUES:,} values.",
+                f"With aliases expanded, the file passes the limit of {limits.VALUES:,} values.",
             )
 
     def alias(self, event: Any) -> Item:

@@ -49,6 +49,9 @@ def simplify(root: Node) -> Node:
 class _Reader:
     def __init__(self, multiply_out: bool) -> None:
         self.multiply_out = multiply_out
+        self.divisors: _Reader = _Reader(multiply_out=False) if multiply_out else self
+        """Divisors stay in factors, which can cancel."""
+        self.read: dict[Node, Terms] = {}
         self.products = 0
         self.exponents: dict[int, float] = {}
         self.largest_constant = 0.0
@@ -56,10 +59,10 @@ class _Reader:
         """Whether a term was lost in the round-off of a far larger one."""
 
     def terms(self, root: Node) -> Terms:
-        read: dict[Node, Terms] = {}
-        for node in postorder(root, enter=_is_arithmetic):
+        read = self.read
+        for node in postorder(root, enter=lambda node: _is_arithmetic(node) and node not in read):
             try:
-                read[node] = self._read(node, read)
+                read[node] = read[node] if node in read else self._read(node, read)
             except _TooLarge:
                 if self.multiply_out:
                     raise
@@ -81,8 +84,9 @@ class _Reader:
                 return _negated(read[left])
             case "^":
                 return self._power(left, read[left], right.value or 0.0)
-        a = read[left]
-        b = read[right] if node.operation == "*" else self._power(right, read[right], -1.0)
+        a, b = read[left], read[right]
+        if node.operation == "/":
+            b = self._power(right, self.divisors.terms(right) if self.multiply_out else b, -1.0)
         if not self.multiply_out and set(a) != {_UNIT} and set(b) != {_UNIT}:
             a, b = _atom(left) if len(a) > 1 else a, _atom(right) if len(b) > 1 else b
         return self._product(a, b)

@@ -32,7 +32,7 @@ class Formula:
 
     @cached_property
     def continuous(self) -> bool:
-        return not any(map(_may_jump, postorder(self.node)))
+        return not any(node.operation in JUMPING for node in postorder(self.node))
 
     def degree(self, u_degree: int = 1) -> int | None:
         if u_degree not in self._degrees:
@@ -74,10 +74,6 @@ def node_of(function: Function) -> Node:
     if not isinstance(function, Formula):
         raise TypeError("a formula can be combined only with another formula")
     return function.node
-
-
-def _may_jump(node: Node) -> bool:
-    return node.operation in JUMPING
 
 
 def _degree(root: Node, u_degree: int) -> int | None:

@@ -69,7 +69,7 @@ class _Parser:
         self.depth += 1
         if self.depth > limits.FORMULA_NESTING:
             raise FormulaError(
-                f"The formula is nested more than {limits.FORMULA_NESTING} deep, which is the limit."
+                f"The formula passes the limit of {limits.FORMULA_NESTING} levels of nesting."
             )
         left = self.operand()
         while (binding := _BINDING.get(self.ahead.text, 0)) >= weakest:

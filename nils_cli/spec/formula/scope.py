@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 
 from nils_cli.spec.formula.graph import COORDINATES, Node, apply, number, total, variable
 from nils_cli.spec.formula.parsing import ARGUMENT_COUNTS, KEYWORDS, parse
@@ -73,7 +74,7 @@ class Scope:
 def names_in(text: str | float) -> list[str]:
     """The names that a formula uses as values."""
     tokens = tokenize(plain_spelling(str(text)))
-    pairs = zip(tokens, tokens[1:], strict=False)
+    pairs = pairwise(tokens)
     return [token.text for token, after in pairs if token.kind == "name" and after.text != "("]
 
 

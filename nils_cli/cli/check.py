@@ -1,0 +1,92 @@
+"""`nils check`"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from nils_cli import SUMMARY_FORMAT, __version__
+from nils_cli.cli.options import (
+    json_option,
+    print_json,
+    print_warnings,
+    quiet_option,
+    set_option,
+    spec_argument,
+)
+
+_NO_DOMAIN = (
+    "There is no domain, so only keys and formulas were checked. "
+    "`nils estimate` takes such a file; `nils run` needs a domain."
+)
+
+
+@click.command()
+@spec_argument
+@set_option
+@json_option
+@quiet_option
+def command(spec: Path, overrides: tuple[str, ...], as_json: bool, quiet: bool) -> None:
+    """Validate the problem file SPEC without solving it.
+
+    Shows the problem with its defaults filled in, and the first mesh with its regions, its
+    boundary parts and the share of the boundary that each condition gets.
+    """
+    from nils_cli.spec.inspection import check_values
+    from nils_cli.spec.loading import build_problem, read_spec
+    from nils_cli.spec.overview import mesh_overview
+
+    read = read_spec(spec, overrides)
+    mesh, notices, warnings = None, list(read.notices), [_NO_DOMAIN]
+    if read.has_domain:
+        loaded = build_problem(read)
+        check_values(read, loaded.problem)
+        mesh = mesh_overview(read, loaded.problem)
+        notices, warnings = list(loaded.notices), list(loaded.warnings)
+    if as_json:
+        print_json(
+            {"status": "valid", "version": __version__, "format": SUMMARY_FORMAT}
+            | {"problem": read.resolved(), "mesh": mesh, "notices": notices, "warnings": warnings}
+        )
+    elif not quiet:
+        click.echo(read.to_yaml())
+        if mesh is not None:
+            _print_mesh(mesh)
+        click.echo(f"{spec} is valid.")
+    for notice in [] if quiet else notices:
+        click.echo(f"Note: {notice}", err=True)
+    print_warnings(warnings)
+
+
+def _print_mesh(mesh: dict[str, Any]) -> None:
+    cells, size, facets, facet_size = {
+        2: ("triangles", "area", "edges", "length"),
+        3: ("tetrahedra", "volume", "faces", "area"),
+    }[mesh["dimension"]]
+    box = " x ".join(f"[{a:.6g}, {b:.6g}]" for a, b in zip(*mesh["bounding_box"], strict=True))
+    click.echo(
+        f"First mesh: {mesh['elements']:,} {cells}, {mesh['vertices']:,} vertices, "
+        f"{size} {mesh['measure']:.6g}, within {box}\n"
+    )
+    _print_table(["Region", "number", cells, size], mesh["regions"])
+    _print_table(["Boundary part", "number", facets, facet_size], mesh["boundary_parts"])
+    _print_table(["Condition on", "kind", facets, facet_size], mesh["conditions"])
+
+
+def _print_table(headings: list[str], records: list[dict[str, Any]]) -> None:
+    if not records:
+        return
+    rows = [headings, *([_cell_text(value) for value in record.values()] for record in records)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for label, *figures in rows:
+        aligned = (figure.rjust(width) for figure, width in zip(figures, widths[1:], strict=True))
+        click.echo("  ".join([label.ljust(widths[0]), *aligned]))
+    click.echo()
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(value)
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return "-" if value is None else str(value)

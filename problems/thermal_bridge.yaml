@@ -1,0 +1,24 @@
+# A concrete floor runs out through an insulated wall to form a balcony, and carries heat
+# past the insulation. A vertical section, in metres, watts and degrees Celsius. The mesh
+# is made by `gmsh -2 thermal_bridge.geo`. With --set parameters.k_joint=0.1 the joint
+# becomes a thermal break.
+title: A balcony as a thermal bridge (Gmsh mesh)
+parameters:
+  k_concrete: 2.3       # W/(m K)
+  k_joint: k_concrete
+  h_inside: 1/0.13      # W/(m^2 K)
+  h_outside: 1/0.04
+  T_inside: 20
+  T_outside: -5
+domain: {file: thermal_bridge.msh}
+equation:
+  A: {concrete: k_concrete, joint: k_joint, brick: 0.8, insulation: 0.035}
+boundary:
+  - {where: inside, robin: {alpha: h_inside, g: h_inside*T_inside}}
+  - {where: outside, robin: {alpha: h_outside, g: h_outside*T_outside}}
+  - {where: cut, neumann: 0}
+estimator: {weight: auto}
+quantities:
+  heat_loss: {flux: outside}        # W per metre of balcony
+  corner: {point: [0, -0.1]}        # where the ceiling meets the wall
+stop: {relative_tolerance: 0.01, max_elements: 200000}
