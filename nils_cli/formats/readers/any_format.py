@@ -10,18 +10,30 @@ from nils_cli.formats.readers.limits import check_file
 from nils_cli.formats.selection import Selection
 
 # Modules by name, so that a run imports only the libraries that its format needs.
-_SUFFIXES = {
-    "abaqus": (".inp",),
+_WITH_FIELDS = {
     "arrays": (".npz",),
-    "dolfin": (".xml", ".xml.gz"),
     "exodus": (".e", ".exo", ".ex2", ".exii", ".g", ".gen"),
     "gmsh": (".msh", ".msh2", ".msh4", ".pos"),
-    "medit": (".mesh",),
-    "netgen": (".vol", ".vol.gz"),
-    "triangle": (".node", ".ele"),
     "vtk_legacy": (".vtk",),
     "vtk_xml": (".vtu", ".pvtu", ".pvd", ".vti", ".vtr", ".vts"),
     "xdmf": (".xdmf", ".xmf"),
+}
+_MESH_ONLY = {
+    "abaqus": (".inp",),
+    "dolfin": (".xml", ".xml.gz"),
+    "medit": (".mesh",),
+    "netgen": (".vol", ".vol.gz"),
+    "through_meshio": (".meshb", ".med", ".bdf", ".nas", ".su2", ".obj", ".off"),
+    "triangle": (".node", ".ele"),
+}
+_ADVICE = {
+    ".h5": "Name the .xdmf file that describes it.",
+    ".bp": "ADIOS2 is not read: in DOLFINx, save with VTKFile or XDMFFile.",
+    ".poly": "Run Triangle or TetGen on it, and name the .node file.",
+    **dict.fromkeys(
+        (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl"),
+        "It is a geometry: mesh it first (gmsh -2 or gmsh -3), and name the .msh file.",
+    ),
 }
 
 
@@ -29,9 +41,7 @@ def read_raw(path: Path, selection: Selection | None) -> RawMesh:
     """The file's content; with a `selection`, the chosen field too."""
     with blaming(path):
         try:
-            check_file(path)
-            reader = import_module(f"{__package__}.{_reader_name(path)}")
-            raw: RawMesh = reader.read(path, selection)
+            raw = _read(path, selection)
         except InputError:
             raise
         except PermissionError:
@@ -47,16 +57,33 @@ def read_raw(path: Path, selection: Selection | None) -> RawMesh:
     return raw
 
 
-def _reader_name(path: Path) -> str:
+def _read(path: Path, selection: Selection | None) -> RawMesh:
+    if advice := _ADVICE.get(path.suffix.lower()):
+        raise InputError(f"this kind of file cannot be read. {advice}")
+    check_file(path)
+    name = _reader_name(path)
+    if name in _WITH_FIELDS:
+        return import_module(f"{__package__}.{name}").read(path, selection)
+    if name is not None and selection is None:
+        return import_module(f"{__package__}.{name}").read(path)
+    offered = _WITH_FIELDS if selection is not None else _WITH_FIELDS | _MESH_ONLY
+    suffixes = " ".join(sorted(suffix for some in offered.values() for suffix in some))
+    fault = "its format is unknown" if name is None else "this format holds a mesh but no field"
+    raise InputError(f"{fault}. Save it as one of: {suffixes}")
+
+
+def _reader_name(path: Path) -> str | None:
     name = path.name.lower()
-    reader = next((key for key, ends in _SUFFIXES.items() if name.endswith(ends)), "other")
     if path.suffix.startswith(".e-s"):  # MOOSE starts such a file whenever the mesh changes.
         return "exodus"
-    if reader == "gmsh":
+    if name.endswith(".msh"):
         with path.open("rb") as stream:
-            start = stream.read(256).lstrip()
-        if start[:1].isdigit():
+            start = stream.read(256).lstrip()[:1]
+        if start == b"(":
+            raise InputError(
+                "it is an Ansys Fluent mesh. Export it as Abaqus .inp or Nastran .bdf."
+            )
+        if start.isdigit():
             return "freefem"
-        if start[:1] == b"(":
-            return "other"
-    return reader
+    readers = _WITH_FIELDS | _MESH_ONLY
+    return next((reader for reader, suffixes in readers.items() if name.endswith(suffixes)), None)

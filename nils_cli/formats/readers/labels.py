@@ -9,8 +9,7 @@ LABEL_NAMES = (
     *("region", "regions", "gmsh:physical", "cellentityids", "attribute", "label", "labels"),
     *("material", "materials", "materialid", "materialids", "material_id", "mat_id"),
     *("subdomain", "subdomains", "subdomain_id", "cell_tags", "cell tags", "cell_markers"),
-    *("name_to_read", "medit:ref", "netgen:index", "su2:tag", "ugrid:ref", "nastran:ref"),
-    *("avsucd:material", "objectid"),
+    *("name_to_read", "medit:ref", "netgen:index", "su2:tag", "nastran:ref", "objectid"),
 )
 
 

@@ -1,0 +1,145 @@
+"""Exodus II, in classic netCDF or in HDF5: element blocks, side sets, node sets and time steps."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nils_cli.arrays import Floats, Ints
+from nils_cli.errors import InputError
+from nils_cli.formats import cell_shapes as shapes
+from nils_cli.formats.raw import RawGroup, RawMesh, joined_indices, rows_by_label
+from nils_cli.formats.readers.limits import check_size
+from nils_cli.formats.readers.numbers import Numbering, decoded
+from nils_cli.formats.selection import Selection
+
+_SHAPES = {"TRI": shapes.TRIANGLE, "QUA": shapes.QUAD, "SHE": shapes.QUAD, "TET": shapes.TETRA}
+_SHAPES |= {"HEX": shapes.HEXAHEDRON, "WED": shapes.PRISM, "PYR": shapes.PYRAMID}
+_SHAPES |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG"), shapes.LINE)
+_SHAPES |= dict.fromkeys(("SPH", "CIR"), shapes.VERTEX)
+_SHELL_FACES = 2  # A shell numbers its top and bottom before its edges.
+_NEVER_WRITTEN = 9.9e36  # netCDF fills with a number just above this.
+
+_Variables = Mapping[str, Any]
+
+
+def read(path: Path, selection: Selection | None) -> RawMesh:
+    with _opened(path) as variables:
+        if "coord" in variables:
+            axes = list(_array(variables, "coord"))
+        else:
+            axes = [_array(variables, f"coord{x}") for x in "xyz" if f"coord{x}" in variables]
+        if not axes:
+            raise InputError("it has no coordinates, so it is not an Exodus mesh.")
+        raw = RawMesh(np.column_stack(axes).astype(np.float64))
+        nodes = Numbering(np.arange(1, len(raw.points) + 1), "node")
+        kinds = []
+        for index, name, number in _sets(variables, "eb", "connect"):
+            listed = _array(variables, f"connect{index}")
+            kinds.append(_element_type(variables[f"connect{index}"]))
+            shape = _shape(kinds[-1], listed.shape[1])
+            positions = raw.add_cells(shape, nodes.rows(listed, "an element"))
+            raw.groups.append(RawGroup(name, number, shape.dimension, positions))
+        _add_side_sets(raw, variables, kinds)
+        for index, name, number in _sets(variables, "ns", "node_ns"):
+            members = nodes.rows(_array(variables, f"node_ns{index}"), "a node set")
+            raw.groups.append(RawGroup(name, number, None, members))
+        if selection is not None:
+            raw.values = _values(variables, selection, len(raw.points))
+    return raw
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[_Variables]:
+    with path.open("rb") as stream:
+        signature = stream.read(4)
+        stream.seek(0)
+        if signature in (b"CDF\x01", b"CDF\x02"):
+            from scipy.io import netcdf_file
+
+            with netcdf_file(stream, mmap=False) as file:
+                yield file.variables
+        elif signature == b"\x89HDF":
+            import h5py
+
+            with h5py.File(stream, "r") as file:
+                yield file
+        elif signature == b"CDF\x05":
+            raise InputError("it is in netCDF's CDF-5 layout. Convert it with: nccopy -k nc4")
+        else:
+            raise InputError("it is not a netCDF file, so it is not Exodus II.")
+
+
+def _array(variables: _Variables, name: str, index: Any = slice(None)) -> np.ndarray:
+    variable = variables[name]
+    check_size(8 * np.prod(variable.shape[-2:], dtype=float))
+    return np.asarray(variable[index])
+
+
+def _names(variables: _Variables, name: str) -> list[str]:
+    rows = _array(variables, name) if name in variables else []
+    return [decoded(row.tobytes().partition(b"\0")[0]).strip() for row in rows]
+
+
+def _sets(variables: _Variables, kind: str, stem: str) -> Iterator[tuple[int, str | None, int]]:
+    """The index, name and number of each block or set that is not empty."""
+    numbers = _array(variables, f"{kind}_prop1").tolist() if f"{kind}_prop1" in variables else []
+    names = _names(variables, f"{kind}_names")
+    ends = [key.removeprefix(stem) for key in variables if key.startswith(stem)]
+    for index in sorted(int(end) for end in ends if end.isdigit()):
+        name = names[index - 1] if index <= len(names) else ""
+        yield index, name or None, numbers[index - 1] if index <= len(numbers) else index
+
+
+def _element_type(connectivity: Any) -> str:
+    kind = (
+        connectivity.attrs["elem_type"]
+        if hasattr(connectivity, "attrs")
+        else connectivity.elem_type
+    )
+    return (decoded(kind) if isinstance(kind, bytes) else str(kind)).upper()
+
+
+def _shape(kind: str, node_count: int) -> shapes.Shape:
+    if kind[:3] not in _SHAPES:
+        raise InputError(f"it has elements of the type {kind}, which nils cannot use.")
+    return shapes.TRIANGLE if kind[:3] == "SHE" and node_count in (3, 6) else _SHAPES[kind[:3]]
+
+
+def _add_side_sets(raw: RawMesh, variables: _Variables, kinds: list[str]) -> None:
+    elements = Numbering(np.arange(1, raw.cell_count + 1), "element")
+    sets = list(_sets(variables, "ss", "elem_ss"))
+    cells = [elements.rows(_array(variables, f"elem_ss{i}"), "a side set") for i, _, _ in sets]
+    sides = [_array(variables, f"side_ss{i}").astype(np.int64) - 1 for i, _, _ in sets]
+    owners = np.repeat(np.arange(len(sets)), [len(members) for members in cells])
+    all_cells, all_sides = joined_indices(cells), joined_indices(sides)
+    positions: Ints = np.full(len(owners), -1)
+    dimension = raw.dimension
+    for block, kind in zip(list(raw.blocks), kinds, strict=True):
+        first, faces = block.positions[0], block.shape.faces
+        entries = np.flatnonzero((all_cells >= first) & (all_cells <= block.positions[-1]))
+        if block.shape.dimension != dimension or len(entries) == 0:
+            continue
+        # Cubit numbers the sides of a plain triangle in 3D as those of a shell.
+        is_shell = "SHELL" in kind or (dimension == 2 and all_sides[entries].max() >= len(faces))
+        for side, at in rows_by_label(all_sides[entries] - _SHELL_FACES * is_shell):
+            if side >= 0:
+                rows = all_cells[entries[at]] - first
+                positions[entries[at]] = raw.add_sides(block, rows, faces[side])
+    for owner, (_, name, number) in enumerate(sets):
+        members = positions[(owners == owner) & (positions >= 0)]
+        raw.groups.append(RawGroup(name, number, dimension - 1, members))
+
+
+def _values(variables: _Variables, selection: Selection, point_count: int) -> Floats:
+    names = _names(variables, "name_nod_var")
+    index = names.index(selection.choose_field(names, _names(variables, "name_elem_var")))
+    step = selection.choose_step(_array(variables, "time_whole").tolist())
+    if "vals_nod_var" in variables:
+        stored = _array(variables, "vals_nod_var", (step, index))
+    else:
+        stored = _array(variables, f"vals_nod_var{index + 1}", step)
+    values = selection.scalar(stored, point_count)
+    return np.where(values > _NEVER_WRITTEN, np.nan, values)

@@ -1,0 +1,84 @@
+"""Netgen's .vol files, with the names of their materials and boundaries."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from nils_cli.arrays import Ints
+from nils_cli.errors import InputError
+from nils_cli.formats import cell_shapes as shapes
+from nils_cli.formats.raw import RawMesh, rows_by_label
+from nils_cli.formats.readers.numbers import (
+    Numbering,
+    decoded,
+    file_bytes,
+    numbers_by_line,
+    parse_numbers,
+    rows_at,
+    table,
+    whole,
+)
+
+_KEYWORD = re.compile(rb"\n([A-Za-z]\w*)[ \t\r]*(?=\n|\Z)")
+_SURFACE_SHAPES = {3: shapes.TRIANGLE, 6: shapes.TRIANGLE, 4: shapes.QUAD, 8: shapes.QUAD}
+_VOLUME_SHAPES = {4: shapes.TETRA, 10: shapes.TETRA, 5: shapes.PYRAMID, 13: shapes.PYRAMID}
+_VOLUME_SHAPES |= {6: shapes.PRISM, 12: shapes.PRISM, 15: shapes.PRISM}
+_VOLUME_SHAPES |= {8: shapes.HEXAHEDRON, 20: shapes.HEXAHEDRON}
+
+
+def read(path: Path) -> RawMesh:
+    # The geometry that may follow the mesh is free text.
+    text = re.sub(rb"(?m)^#.*", b"", file_bytes(path).partition(b"\nendmesh")[0])
+    _, *pieces = _KEYWORD.split(b"\n" + text)
+    sections = {}
+    for keyword, section in zip(pieces[::2], pieces[1::2], strict=True):
+        if section.strip():
+            count, _, body = section.lstrip().partition(b"\n")
+            sections[keyword.decode()] = (int(count.split()[0]), body)
+    if "points" not in sections:
+        raise InputError("it has no 'points' section. It is cut short, or not a Netgen mesh.")
+    count, body = sections["points"]
+    raw = RawMesh(table(parse_numbers(body, "'points'"), count, "'points'"))
+    nodes = Numbering(np.arange(1, count + 1), "point")
+
+    solid = sections.get("volumeelements", (0,))[0] > 0
+    # Netgen calls every unnamed material "default", which problem files use for "all others".
+    materials = {n: name for n, name in _names(sections, "materials").items() if name != "default"}
+    boundaries = _names(sections, "bcnames")
+    for keyword, (count, body) in sections.items():
+        if count == 0:
+            continue
+        if keyword == "volumeelements":
+            _add_elements(raw, nodes, count, body, 3, materials)
+        elif keyword in ("surfaceelements", "surfaceelementsgi", "surfaceelementsuv"):
+            _add_elements(raw, nodes, count, body, 2, boundaries if solid else materials)
+        elif keyword.startswith("edgesegments") and not solid:
+            rows = table(parse_numbers(body, f"'{keyword}'"), count, f"'{keyword}'")
+            newer = keyword == "edgesegmentsgi3"
+            ends, labels = (rows[:, :2], rows[:, 6] + 1) if newer else (rows[:, 2:4], rows[:, 0])
+            positions = raw.add_cells(shapes.LINE, nodes.rows(whole(ends, keyword), "an edge"))
+            raw.add_labels(1, positions, whole(labels, keyword), boundaries)
+    return raw
+
+
+def _names(sections: dict[str, tuple[int, bytes]], keyword: str) -> dict[int, str]:
+    lines = re.findall(rb"(?m)^[ \t]*(\d+)[ \t]+(\S.*)", sections.get(keyword, (0, b""))[1])
+    return {int(number): decoded(name.strip()) for number, name in lines}
+
+
+def _add_elements(
+    raw: RawMesh, nodes: Numbering, count: int, body: bytes, dimension: int, names: dict[int, str]
+) -> None:
+    where = "'volumeelements'" if dimension == 3 else "'surfaceelements'"
+    label_column, size_column = (0, 1) if dimension == 3 else (1, 4)
+    known = _VOLUME_SHAPES if dimension == 3 else _SURFACE_SHAPES
+    numbers, starts, lengths = numbers_by_line(body, where, np.float64)
+    table(starts, count, where, 1)
+    positions: Ints = raw.cell_count + np.arange(count)
+    for size, rows in rows_by_label(whole(numbers[starts + size_column], where)):
+        if size not in known or (lengths[rows] <= size_column + size).any():
+            raise InputError(f"{where} has a line that is no element. Export the file again.")
+        listed = whole(rows_at(numbers, starts[rows] + size_column + 1, size), where)
+        raw.add_cells(known[size], nodes.rows(listed, "an element"), positions[rows])
+    raw.add_labels(dimension, positions, whole(numbers[starts + label_column], where), names)
