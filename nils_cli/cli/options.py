@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +17,17 @@ def _remember_json(ctx: click.Context, _: click.Parameter, wanted: bool) -> bool
 
 
 def _complete_key(_: click.Context, __: click.Parameter, typed: str) -> list[str]:
-    from nils_cli.cli.completion import settable_keys
+    from nils_cli.spec.containers import Section
+    from nils_cli.spec.schema import PROBLEM_FILE
 
-    return [key for key in settable_keys() if key.startswith(typed)]
+    def keys(section: Section, prefix: str) -> Iterator[str]:
+        for name, key in section.keys.items():
+            if isinstance(key.kind, Section):
+                yield from keys(key.kind, f"{prefix}{name}.")
+            else:
+                yield prefix + name
+
+    return [key for key in keys(PROBLEM_FILE, "") if key.startswith(typed)]
 
 
 spec_argument = click.argument("spec", type=click.Path(path_type=Path))

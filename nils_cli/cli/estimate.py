@@ -1,0 +1,59 @@
+"""`nils estimate`"""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+
+import click
+
+from nils_cli.cli import options
+
+
+@click.command("estimate")
+@options.spec_argument
+@click.argument("solution", type=click.Path(path_type=Path))
+@options.field_option
+@click.option(
+    "--step",
+    type=int,
+    metavar="N",
+    help="The time step, from 0, or back from -1.  [default: the last]",
+)
+@options.output_option
+@options.set_option
+@options.json_option
+@options.quiet_option
+def command(
+    spec: Path,
+    solution: Path,
+    field: str | None,
+    step: int | None,
+    output: Path | None,
+    overrides: tuple[str, ...],
+    as_json: bool,
+    quiet: bool,
+) -> None:
+    """Say how wrong the field in SOLUTION is at most, and where, for the equation in SPEC.
+
+    SOLUTION brings the mesh, so SPEC needs no domain.
+    """
+    from nils_cli.cli.outcome import conclude
+    from nils_cli.cli.progress import Progress
+    from nils_cli.results.charts import Draughtsman
+    from nils_cli.studies.problem_source import load_spec
+    from nils_cli.threads import thread_count
+
+    with Progress(quiet=quiet) as progress:
+        problem = load_spec(spec, list(overrides))
+        if output is None:
+            output = options.default_output(spec)
+            if solution.resolve().is_relative_to(output.resolve()):
+                output = output.with_name(f"{output.name}-estimate")
+        with Draughtsman(aside=problem.output.report and thread_count() > 1) as draughtsman:
+            from nils_cli.formats.solution_files import read_solution
+            from nils_cli.studies.estimate import estimate_spec
+
+            read = partial(read_solution, solution, field, step)
+            result = estimate_spec(problem, read, output, [spec], progress, draughtsman)
+    conclude(result, as_json=as_json, quiet=quiet, warned=progress.warned)

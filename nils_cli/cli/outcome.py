@@ -1,0 +1,85 @@
+"""The last words of `run`, `estimate` and `sweep`, and their exit status."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import NoReturn
+
+import click
+
+from nils_cli.cli.options import print_json, print_warnings
+from nils_cli.errors import NilsError
+from nils_cli.results.figures_text import key_figures, verdict, worst_places_table
+from nils_cli.results.summary import FINISHED, Summary
+from nils_cli.studies.result import Result
+
+_COLOURS = {"done": "green", "fell_short": "yellow"}
+_FIRST_TO_OPEN = (
+    "report.html",
+    "sweep.csv",
+    "solution.vtu",
+    "refined.msh",
+    "sizes.pos",
+    "history.csv",
+)
+
+
+def conclude(result: Result, *, as_json: bool, quiet: bool, warned: Collection[str]) -> NoReturn:
+    """A good end goes to standard output; a bad one goes to standard error, even when quiet."""
+    summary = result.summary
+    print_warnings(text for text in summary["warnings"] if text not in warned)
+    if not isinstance(result.error, NilsError | KeyboardInterrupt | MemoryError | None):
+        import traceback
+
+        traceback.print_exception(result.error)
+
+    went_badly = summary["status"] not in FINISHED
+    if went_badly:
+        click.echo(_failure(result), err=True)
+    if as_json:
+        print_json(summary)
+    if as_json or quiet:
+        if summary["status"] == "fell_short":
+            click.echo(_headline(summary), err=True)
+    elif not went_badly:
+        click.echo(_account(result))
+    click.get_current_context().exit(result.exit_status)
+
+
+def _headline(summary: Summary) -> str:
+    lead = click.style(f"{verdict(summary)}.", fg=_COLOURS.get(summary["status"], "red"), bold=True)
+    message = "" if summary["status"] == "interrupted" else summary["message"]
+    return " ".join(filter(None, [lead, message, summary.get("forecast")]))
+
+
+def _failure(result: Result) -> str:
+    summary = result.summary
+    lines = [_headline(summary)]
+    interrupted = summary["status"] == "interrupted"
+    if summary["command"] == "sweep":
+        failed = [run for run in summary["runs"] if run["status"] == "failed"]
+        lines += [f"  {run['label']}: {run['message']}" for run in failed]
+        lines.append(f"Results are in {result.folder}. The same command runs what is missing.")
+    elif summary["command"] == "run" and result.history:
+        count = len(result.history)
+        kept = "The finished level is" if count == 1 else f"The {count} finished levels are"
+        lines.append(f"{kept} in {result.folder}." + " Add --resume to go on." * interrupted)
+    return "\n".join(lines)
+
+
+def _account(result: Result) -> str:
+    summary = result.summary
+    pairs = key_figures(summary)
+    if count := len(summary["warnings"]):
+        pairs.append(("Warnings", f"{count} (see above)"))
+    if result.folder:
+        present = [name for name in _FIRST_TO_OPEN if (result.folder / name).exists()]
+        pairs.append(("Results", f"{result.folder} ({', '.join(present)})"))
+    width = max(len(label) for label, _ in pairs)
+    lines = ["", _headline(summary), *(f"  {label:{width}}  {text}" for label, text in pairs)]
+
+    if places := worst_places_table(summary):
+        widths = [max(map(len, column)) for column in zip(*places, strict=True)]
+        lines += ["", "Worst places:"]
+        lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in places]
+    return "\n".join(lines)

@@ -1,0 +1,111 @@
+"""What the charts show, as plain data, and where they are drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from nils_cli.results.history import Figures
+from nils_cli.results.side_process import ProcessDied, SideProcess
+
+_DRAWING = "nils_cli.results.chart_drawing"
+_MEASURES = {"eta": "estimate η", "bound": "guaranteed bound", "error_energy": "energy error"}
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    points: list[tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Curves against the number of unknowns."""
+
+    y_label: str
+    curves: list[Curve]
+    logarithmic: bool
+    slopes: tuple[tuple[int, int], ...] = ()
+    """The optimal rates to show, each as (degree, dimension)."""
+    formats: tuple[str, ...] = ("png",)
+
+
+def convergence_chart(rows: Sequence[Figures], degree: int, dimension: int) -> Chart:
+    curves = [_curve(label, rows, column) for column, label in _MEASURES.items()]
+    return Chart("Error", _drawable(curves), True, ((degree, dimension),), ("png", "pdf"))
+
+
+def effectivity_chart(rows: Sequence[Figures]) -> Chart:
+    sharpness = [
+        row | {"ratio": bound / error}
+        for row in rows
+        if (bound := row["bound"]) and (error := row["error_energy"])
+    ]
+    curves = [
+        _curve("η / total error", rows, "effectivity"),
+        _curve("bound / energy error", sharpness, "ratio"),
+    ]
+    return Chart("Effectivity", _drawable(curves), False)
+
+
+def comparison_charts(
+    histories: Sequence[tuple[str, Sequence[Figures]]], slopes: tuple[tuple[int, int], ...]
+) -> list[Chart]:
+    """A chart for each measure, with a curve for each run. The first is that of eta."""
+
+    def curves(column: str) -> list[Curve]:
+        return [_curve(label, rows, column) for label, rows in histories]
+
+    return [
+        Chart("Estimate η", curves("eta"), True, slopes, ("png", "pdf")),
+        Chart("Guaranteed bound", curves("bound"), True, slopes),
+        Chart("Energy error", curves("error_energy"), True, slopes),
+        Chart("Effectivity: η / total error", curves("effectivity"), False),
+    ]
+
+
+def _curve(label: str, rows: Sequence[Figures], column: str) -> Curve:
+    pairs = ((row["dofs"], row[column]) for row in rows)
+    return Curve(label, [(x, y) for x, y in pairs if x and y and 0 < y < float("inf")])
+
+
+def _drawable(curves: list[Curve]) -> list[Curve]:
+    return [curve for curve in curves if curve.points]
+
+
+class Draughtsman:
+    """Draws charts. Loading matplotlib takes as long as a small run, so given a core to spare it
+    is loaded in a second process while the run goes on.
+    """
+
+    def __init__(self, *, aside: bool = False) -> None:
+        self._charts: Sequence[Chart] = ()
+        self._process = None
+        if aside:
+            with suppress(OSError):
+                self._process = SideProcess()
+                self._process.ask(f"{_DRAWING}:warm_up")
+
+    def __enter__(self) -> Draughtsman:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._process:
+            self._process.close(at_once=True)
+            self._process = None
+
+    def begin(self, charts: Sequence[Chart]) -> None:
+        self._charts = charts
+        if self._process:
+            self._process.ask(f"{_DRAWING}:draw_all", charts)
+
+    def collect(self) -> list[dict[str, bytes]]:
+        """Each chart's files by format; none for a chart with nothing to show."""
+        if self._process:
+            with self, suppress(ProcessDied):
+                self._process.answer()
+                return self._process.answer()
+        from nils_cli.results.chart_drawing import draw_all
+
+        return draw_all(self._charts)

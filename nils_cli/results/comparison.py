@@ -1,0 +1,91 @@
+"""report.html for several runs side by side."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from nils_cli.results import page
+from nils_cli.results.charts import Draughtsman, comparison_charts
+from nils_cli.results.figures_text import figure_text, verdict
+from nils_cli.results.folder import OutputFolder
+from nils_cli.results.history import Figures
+from nils_cli.results.summary import Summary
+
+_COLUMNS = ("level", "elements", "dofs", "eta", "bound", "error_energy", "effectivity", "seconds")
+_CHART_CAPTIONS = (
+    "The estimate of each run.",
+    "The guaranteed bound on the energy error, on the levels where it was computed.",
+    "The true error, from the exact solution.",
+    "The estimate divided by the true error in the same norm.",
+)
+
+
+@dataclass(frozen=True)
+class ComparedRun:
+    label: str
+    folder: Path
+    summary: Summary
+    rows: Sequence[Figures]
+
+
+def write_comparison(
+    folder: OutputFolder, title: str, runs: Sequence[ComparedRun], draughtsman: Draughtsman
+) -> None:
+    slopes = {(run.summary["degree"], run.summary["dimension"]) for run in runs if run.rows}
+    histories = [(run.label, run.rows) for run in runs]
+    draughtsman.begin(comparison_charts(histories, tuple(sorted(slopes))))
+    charts = draughtsman.collect()
+
+    unfinished = [run for run in runs if run.summary["status"] != "done"]
+    lead = f"{len(runs) - len(unfinished)} of {len(runs)} runs are done."
+    links = [_link(run.folder / page.REPORT, folder.path) for run in runs]
+    parts = [
+        page.banner("warning" if unfinished else "done", "Runs", lead),
+        *(
+            page.banner(run.summary["status"], f"{verdict(run.summary)} ({run.label})", text)
+            for run in unfinished
+            if (text := run.summary["message"])
+        ),
+        page.section("Convergence", page.chart_gallery(charts, _CHART_CAPTIONS)),
+        page.section("Last levels", page.table(_table(runs), links)),
+        page.section("Warnings", "".join(_warnings(runs))),
+    ]
+    page.write_page(folder, title, parts, charts[0])
+
+
+def _table(runs: Sequence[ComparedRun]) -> list[list[str]]:
+    figures = [(run.summary["final"] or {}) | {"rate": run.summary["rate"]} for run in runs]
+    quantities = dict.fromkeys(name for run in runs for name in run.summary.get("quantities", ()))
+    columns = [
+        name
+        for name in (*_COLUMNS, "rate", *quantities)
+        if any(row.get(name) is not None for row in figures)
+    ]
+    rows = [
+        [run.label, verdict(run.summary), *(figure_text(name, row.get(name)) for name in columns)]
+        for run, row in zip(runs, figures, strict=True)
+    ]
+    return [["run", "status", *columns], *rows]
+
+
+def _warnings(runs: Sequence[ComparedRun]) -> list[str]:
+    labels: dict[str, list[str]] = {}
+    for run in runs:
+        for text in run.summary["warnings"]:
+            labels.setdefault(text, []).append(run.label)
+    return [
+        page.banner("warning", "Every run" if len(names) == len(runs) else "; ".join(names), text)
+        for text, names in labels.items()
+    ]
+
+
+def _link(target: Path, start: Path) -> str | None:
+    with suppress(ValueError):  # On another drive.
+        if target.is_file():
+            return quote(os.fsencode(Path(os.path.relpath(target, start)).as_posix()))
+    return None

@@ -1,0 +1,99 @@
+"""Figures as people read them, the same on the terminal and on the page."""
+
+from __future__ import annotations
+
+import re
+
+from nils_cli.results.summary import Summary
+
+_VERDICTS = {
+    "done": "Done",
+    "fell_short": "Stopped short",
+    "failed": "Failed",
+    "interrupted": "Interrupted",
+    "running": "Unfinished",
+    "pending": "Unfinished",
+}
+_IN_POWERS_OF_TEN = re.compile(r"eta(_flux|_balance)?|error_(energy|h1|total)|oscillation|h_min")
+
+
+def verdict(summary: Summary) -> str:
+    return _VERDICTS[summary["status"]]
+
+
+def figure_text(column: str, value: float | str | None) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, str):
+        return value
+    if isinstance(value, int):
+        return f"{value:,}"
+    if column in ("seconds", "effectivity", "rate"):
+        return f"{value:.2f}"
+    if column == "bound":
+        return _rounded_up(value)
+    return f"{value:.3e}" if _IN_POWERS_OF_TEN.fullmatch(column) else f"{value:.7g}"
+
+
+def key_figures(summary: Summary) -> list[tuple[str, str]]:
+    """The last level's main results, each with its label."""
+    final = summary["final"]
+    if not final:
+        return []
+    shapes = {2: "triangles", 3: "tetrahedra"}[summary["dimension"]]
+    mesh = f"{final['elements']:,} {shapes}, {final['dofs']:,} dofs of degree {summary['degree']}"
+    lines = [("Mesh", mesh), ("Estimate eta", figure_text("eta", final["eta"]))]
+    if final["oscillation"]:
+        lines.append(("Oscillation", figure_text("oscillation", final["oscillation"])))
+    lines.append(("Guaranteed bound", _bound_text(summary)))
+    if final["error_energy"] is not None:
+        lines.append(("True energy error", figure_text("error_energy", final["error_energy"])))
+    if summary["rate"] is not None:
+        optimal = summary["degree"] / summary["dimension"]
+        rate = f"eta ~ dofs^{-summary['rate']:.2f} (optimal: {-optimal:.2f})"
+        lines.append(("Observed rate", rate))
+    return lines + [(name, figure_text("", final.get(name))) for name in summary["quantities"]]
+
+
+def worst_places_table(summary: Summary) -> list[list[str]]:
+    """A header, then a row for each place."""
+    places = summary.get("worst", [])
+    rows = [
+        [
+            "(" + ", ".join(_coordinate(x, place["size"]) for x in place["centre"]) + ")",
+            f"{place['size']:.2g}",
+            figure_text("eta", place["eta"]),
+            _percent(place["share"]),
+            place["region"] or "-",
+        ]
+        for place in places
+    ]
+    return [["centre", "cell size", "eta", "share of eta^2", "region"], *rows] if rows else []
+
+
+def _coordinate(value: float, cell_size: float) -> str:
+    """With enough digits to find the cell, however far from the origin it lies."""
+    digits = len(f"{abs(value) / cell_size:.0f}") + 2
+    return f"{value:.{min(digits, 17)}g}"
+
+
+def _bound_text(summary: Summary) -> str:
+    bound = summary["final"]["bound"]
+    if bound is None:
+        return f"none. {summary['why_no_bound'] or 'It was not computed on this level.'}"
+    text = _rounded_up(bound)
+    if summary["relative_bound"] is not None:
+        text += f" ({_percent(summary['relative_bound'])} of the solution's energy norm)"
+    return text
+
+
+def _rounded_up(bound: float) -> str:
+    """A bound that was rounded down would be no bound."""
+    text = f"{bound:.3e}"
+    if float(text) < bound:
+        text = f"{float(text) + 10.0 ** (int(text.partition('e')[2]) - 3):.3e}"
+    return text
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share < 9.9 else f"{100 * share:,.0f}%"

@@ -1,0 +1,189 @@
+"""An output folder: locked while in use, with every file whole, and other people's files safe.
+
+A file is written aside and then renamed into place. Before the rename its fingerprint goes into a
+journal, and only a file that still matches the journal is ever replaced or deleted.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import threading
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path, PurePosixPath, PureWindowsPath
+
+from filelock import FileLock, Timeout
+
+from nils_cli.errors import ComputationError, InputError
+
+PRIVATE = ".nils"
+"""The subfolder for what nils keeps for itself."""
+_SAMPLE_BYTES = 1 << 16
+
+
+class OutputFolder:
+    """Use it in a `with` statement. Names are relative to the folder, with forward slashes."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.scratch = path / PRIVATE / "scratch"
+        """For unfinished files. It is emptied whenever the folder is opened."""
+        self._journal = path / PRIVATE / "written"
+        self._fingerprints: dict[str, set[str]] = {}
+        self._journal_guard = threading.Lock()
+        self._serial = count()
+
+    def __enter__(self) -> OutputFolder:
+        self._lock = FileLock(self.path / PRIVATE / "lock")
+        try:
+            self.scratch.parent.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire(blocking=False)
+            shutil.rmtree(self.scratch, ignore_errors=True)
+            self.scratch.mkdir(exist_ok=True)
+            self._read_journal()
+        except Timeout:
+            raise InputError(
+                f"Another run is writing to {self.path}. Wait for it, or give -o another folder."
+            ) from None
+        except OSError as error:
+            self._lock.release()
+            raise InputError(
+                f"Cannot write to the folder {self.path}: {error.strerror}. Give -o another folder."
+            ) from error
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(OSError):
+            self.scratch.rmdir()
+        self._lock.release()
+
+    def owns(self, name: str) -> bool:
+        """Whether the file is there, just as nils wrote it."""
+        file = self.path / name
+        if file.is_symlink() or not file.is_file():
+            return False
+        return _is_private(name) or _fingerprint(file) in self._fingerprints.get(name, ())
+
+    def names(self) -> list[str]:
+        """The results that nils wrote, and that are still here."""
+        return [name for name in self._fingerprints if self.owns(name)]
+
+    def require_free(self, patterns: Iterable[str]) -> None:
+        """Refuse, before any work is done, if a file of the user's is in the way."""
+        for pattern in patterns:
+            for file in self.path.glob(pattern):
+                self._require_replaceable(file.relative_to(self.path).as_posix())
+
+    def name_of(self, file: Path) -> str | None:
+        """The name of a file that lies in this folder."""
+        with suppress(ValueError):
+            return file.resolve().relative_to(self.path.resolve()).as_posix()
+        return None
+
+    def clear(self, keep: Callable[[str], bool] = lambda _: False) -> None:
+        """Delete the results that nils wrote earlier, but for those to keep."""
+        kept = []
+        for name in self.names():
+            if keep(name):
+                kept.append(name)
+            else:
+                self.remove(name)
+        self._fingerprints = {name: {_fingerprint(self.path / name)} for name in kept}
+        entries = (_entry(name, *self._fingerprints[name]) for name in kept)
+        self.write(f"{PRIVATE}/{self._journal.name}", "".join(entries))
+
+    def remove(self, name: str) -> None:
+        if not self.owns(name):
+            return
+        with self._explaining("delete", name):
+            (self.path / name).unlink()
+        for parent in PurePosixPath(name).parents[:-1]:
+            with suppress(OSError):
+                (self.path / parent).rmdir()
+
+    def write(self, name: str, content: str | bytes) -> None:
+        with self.staged(name) as draft:
+            draft.write_bytes(
+                content.encode(errors="replace") if isinstance(content, str) else content
+            )
+
+    def duplicate(self, name: str, new_name: str) -> None:
+        """Give a file a second name, without a second copy where the file system allows."""
+        with self.staged(new_name) as draft:
+            try:
+                os.link(self.path / name, draft)
+            except OSError:
+                shutil.copyfile(self.path / name, draft)
+
+    @contextmanager
+    def staged(self, name: str) -> Iterator[Path]:
+        """Give a path to write to. The file takes its name only if the block ends well."""
+        if not _stays_inside(name):
+            raise ComputationError(f"{name!r} does not lie inside {self.path}.")
+        draft = self.scratch / f"{next(self._serial)}.part"
+        try:
+            with self._explaining("write", name):
+                yield draft
+                if not _is_private(name):
+                    self._require_replaceable(name)
+                    self._record(name, _fingerprint(draft))
+                (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+                draft.replace(self.path / name)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _require_replaceable(self, name: str) -> None:
+        if os.path.lexists(self.path / name) and not self.owns(name):
+            history = "has been changed since nils wrote it"
+            if name not in self._fingerprints:
+                history = "was not written by nils"
+            raise InputError(
+                f"{self.path / name} {history}, and would be overwritten. "
+                "Move it, or give -o another folder."
+            )
+
+    @contextmanager
+    def _explaining(self, verb: str, name: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = error.strerror or error
+            raise ComputationError(f"Could not {verb} {self.path / name}: {cause}.") from error
+
+    def _record(self, name: str, fingerprint: str) -> None:
+        with self._journal_guard, self._journal.open("a", encoding="utf-8") as journal:
+            journal.write(_entry(name, fingerprint))
+            self._fingerprints.setdefault(name, set()).add(fingerprint)
+
+    def _read_journal(self) -> None:
+        with suppress(FileNotFoundError):
+            for line in self._journal.read_text("utf-8", errors="replace").split("\n"):
+                fingerprint, _, name = line.partition(" ")
+                if name and _stays_inside(name):
+                    self._fingerprints.setdefault(name, set()).add(fingerprint)
+
+
+def _entry(name: str, fingerprint: str) -> str:
+    # The line break comes first, so that an entry cut short by a full disk spoils no other.
+    return f"\n{fingerprint} {name}"
+
+
+def _fingerprint(file: Path) -> str:
+    """The size and a checksum of both ends. Unlike a time stamp, it survives copying."""
+    with file.open("rb") as stream:
+        checksum = zlib.crc32(stream.read(_SAMPLE_BYTES))
+        size = stream.seek(0, os.SEEK_END)
+        stream.seek(max(size - _SAMPLE_BYTES, 0))
+        return f"{size}-{zlib.crc32(stream.read(), checksum):08x}"
+
+
+def _is_private(name: str) -> bool:
+    return name.startswith(f"{PRIVATE}/")
+
+
+def _stays_inside(name: str) -> bool:
+    path = PureWindowsPath(name)  # It knows both kinds of separator.
+    return not path.anchor and ".." not in path.parts

@@ -1,0 +1,65 @@
+"""history.csv and history.vtu: the figures of every level."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+from nils_cli.results.folder import OutputFolder
+from nils_cli.results.spreadsheet import csv_line, unguarded
+
+Figures: TypeAlias = dict[str, float | None]
+"""One row of the history, by column."""
+
+HISTORY = "history.csv"
+HISTORY_VTU = "history.vtu"
+
+
+class HistoryFile:
+    """history.csv. It is replaced, not appended to, so that it never ends in half a row."""
+
+    def __init__(self, folder: OutputFolder, columns: Sequence[str]) -> None:
+        self._folder = folder
+        self._columns = columns
+        self._text = csv_line(columns)
+
+    def extend(self, rows: Sequence[Figures]) -> None:
+        self._text += "".join(csv_line(map(row.get, self._columns)) for row in rows)
+        self._folder.write(HISTORY, self._text)
+
+
+def read_history(folder: Path) -> list[Figures]:
+    with (folder / HISTORY).open(encoding="utf-8-sig", newline="") as stream:
+        header, *rows = csv.reader(stream)
+    columns = [unguarded(name) for name in header]
+    return [dict(zip(columns, map(_figure, row), strict=True)) for row in rows]
+
+
+def write_history_vtu(folder: OutputFolder, rows: Sequence[Figures]) -> None:
+    """A point per level, at x = level. A missing figure is NaN; an empty column is left out."""
+    import meshio
+    import numpy as np
+
+    points = np.zeros((len(rows), 3))
+    points[:, 0] = [row["level"] for row in rows]
+    columns = {
+        _xml_attribute(name): np.array([row[name] for row in rows], dtype=np.float64)
+        for name in rows[-1]
+        if any(row[name] is not None for row in rows)
+    }
+    table = meshio.Mesh(points, [("vertex", np.arange(len(rows))[:, None])], point_data=columns)
+    with folder.staged(HISTORY_VTU) as draft:
+        meshio.vtu.write(draft, table)
+
+
+def _xml_attribute(text: str) -> str:
+    """meshio writes names unescaped, and in the locale's encoding."""
+    return "".join(c if " " <= c <= "~" and c not in "<>&\"'" else f"&#{ord(c)};" for c in text)
+
+
+def _figure(cell: str) -> float | None:
+    if not cell:
+        return None
+    return int(cell) if cell.isdigit() else float(cell)

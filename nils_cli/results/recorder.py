@@ -1,0 +1,150 @@
+"""Writes one run's folder as its levels arrive."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from fnmatch import fnmatchcase
+from functools import partial
+from glob import escape
+from pathlib import Path
+from shutil import copyfile
+
+from nils_cli.adapt.level import COLUMNS, Level
+from nils_cli.errors import InputError
+from nils_cli.results import level_files
+from nils_cli.results.charts import Draughtsman
+from nils_cli.results.folder import OutputFolder
+from nils_cli.results.history import HISTORY, HISTORY_VTU, Figures, HistoryFile, write_history_vtu
+from nils_cli.results.identity import IDENTITY, STATE, Identity
+from nils_cli.results.level_files import COLLECTION, LEVEL_PATTERN, SOLUTION, Snapshot, level_name
+from nils_cli.results.page import REPORT_FILES, Picture
+from nils_cli.results.problem_copy import PROBLEM, portable_problem
+from nils_cli.results.report import PICTURES, write_report
+from nils_cli.results.saved_state import SavingSchedule, save_start
+from nils_cli.results.summary import SUMMARY, Summary, write_summary
+from nils_cli.spec.loading import Spec
+
+
+class Recorder:
+    """Call `begin`; for each level `add_row` and `add_files`; then `finish` and `conclude`.
+
+    Meshes and saved states are written by a second thread while the next level is computed. The
+    summary says "running" until everything else is in place.
+    """
+
+    def __init__(self, folder: OutputFolder, spec: Spec, draughtsman: Draughtsman) -> None:
+        self._folder = folder
+        self._spec = spec
+        self._meshes = spec.output.meshes
+        self._draughtsman = draughtsman
+        self._schedule: SavingSchedule | None = None
+        self._latest: Snapshot | None = None
+        self._level_numbers: list[int] = []
+        self._writer = ThreadPoolExecutor(1, thread_name_prefix="nils-writer")
+        self._pending: list[Future[None]] = []
+
+    def begin(
+        self,
+        summary: Summary,
+        *,
+        mesh_sources: Sequence[Path],
+        inputs: Sequence[Path],
+        identity: Identity | None = None,
+        earlier: Sequence[Figures] | None = None,
+        other_outputs: Sequence[str] = (),
+    ) -> None:
+        """Make room. A run that goes on from a saved state passes the `earlier` rows to keep."""
+        folder = self._folder
+        text, copies = portable_problem(self._spec, mesh_sources)
+        copies = {name: file for name, file in copies.items() if folder.name_of(file) != name}
+        outputs = [*self._outputs(), *other_outputs]
+        folder.require_free([PROBLEM, *outputs, *map(escape, copies)])
+        kept = self._inputs_in_folder([*inputs, *mesh_sources], outputs)
+        self._level_numbers = [n for n in range(len(earlier or ())) if folder.owns(level_name(n))]
+        if self._level_numbers:
+            folder.require_free([COLLECTION])
+            kept |= {COLLECTION, *map(level_name, self._level_numbers)}
+
+        # In this order, a kill at any moment leaves nothing that passes for another run's.
+        write_summary(folder, summary)
+        for name in (PICTURES,) if earlier is not None else (PICTURES, STATE, IDENTITY):
+            folder.remove(name)
+        self._history = HistoryFile(folder, [*COLUMNS, *summary["quantities"]])
+        self._history.extend(earlier or [])
+        if self._level_numbers:
+            level_files.write_collection(folder, self._level_numbers)
+        folder.clear(keep=(kept | {SUMMARY, HISTORY, PROBLEM}).__contains__)
+        for name, file in copies.items():
+            with folder.staged(name) as draft:
+                copyfile(file, draft)
+        folder.write(PROBLEM, text)
+        if identity:
+            folder.write(IDENTITY, identity.to_json())
+            self._schedule = SavingSchedule()
+
+    def add_row(self, row: Figures) -> None:
+        self._history.extend([row])
+
+    def add_files(self, level: Level) -> None:
+        self._wait()
+        if self._meshes != "none" or self._spec.output.report:
+            self._latest = None  # Free the old arrays before the new are made.
+            self._latest = Snapshot.of(level, with_fluxes=self._meshes != "none")
+        if self._latest and self._meshes == "all":
+            self._later(partial(self._write_level, self._latest))
+        if self._schedule and self._schedule.is_due(level.row.elements, last=bool(level.ending)):
+            self._later(partial(save_start, self._folder, level.start))
+
+    def finish(self, summary: Summary, rows: Sequence[Figures]) -> None:
+        """Write all that is left but the summary. An interrupted run gets no report."""
+        with self._writer:
+            if self._latest and self._meshes != "none":
+                self._later(partial(self._write_solution, self._latest))
+            if self._spec.output.report and summary["status"] != "interrupted":
+                write_report(self._folder, summary, rows, self._pictures, self._draughtsman)
+            if rows:
+                write_history_vtu(self._folder, rows)
+            self._wait()
+
+    def conclude(self, summary: Summary) -> None:
+        write_summary(self._folder, summary)
+
+    def _outputs(self) -> list[str]:
+        meshes = {"none": [], "last": [SOLUTION], "all": [SOLUTION, COLLECTION, LEVEL_PATTERN]}
+        report = REPORT_FILES if self._spec.output.report else ()
+        return [SUMMARY, HISTORY, HISTORY_VTU, *meshes[self._meshes], *report]
+
+    def _inputs_in_folder(self, inputs: Sequence[Path], outputs: Collection[str]) -> set[str]:
+        names = {name for file in inputs if (name := self._folder.name_of(file))}
+        for name in names:
+            if any(fnmatchcase(name, pattern) for pattern in outputs):
+                raise InputError(
+                    f"{self._folder.path / name} is an input, and would be overwritten. "
+                    "Give -o another folder."
+                )
+        return names
+
+    def _write_level(self, snapshot: Snapshot) -> None:
+        level_files.write_snapshot(self._folder, level_name(snapshot.number), snapshot)
+        self._level_numbers.append(snapshot.number)
+        level_files.write_collection(self._folder, self._level_numbers)
+
+    def _write_solution(self, snapshot: Snapshot) -> None:
+        if snapshot.number in self._level_numbers:
+            self._folder.duplicate(level_name(snapshot.number), SOLUTION)
+        else:
+            level_files.write_snapshot(self._folder, SOLUTION, snapshot)
+
+    def _pictures(self) -> list[Picture]:
+        from nils_cli.results.pictures import draw_pictures
+
+        latest = self._latest
+        return draw_pictures(latest.solution, latest.indicators) if latest else []
+
+    def _later(self, job: Callable[[], None]) -> None:
+        self._pending.append(self._writer.submit(job))
+
+    def _wait(self) -> None:
+        while self._pending:
+            self._pending.pop(0).result()

@@ -1,0 +1,73 @@
+"""report.html for one run or one estimate."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+from nils_cli.results import page
+from nils_cli.results.charts import Draughtsman, convergence_chart, effectivity_chart
+from nils_cli.results.figures_text import figure_text, key_figures, verdict, worst_places_table
+from nils_cli.results.folder import PRIVATE, OutputFolder
+from nils_cli.results.history import Figures
+from nils_cli.results.problem_copy import PROBLEM
+from nils_cli.results.summary import Summary
+
+PICTURES = f"{PRIVATE}/pictures.json"
+"""Kept so that the report can be redrawn where no mesh was written."""
+_CHART_CAPTIONS = (
+    "η estimates the error of u and the flux together; the bound is on the energy error of u.",
+    "Ratios to the true error. A level curve means that the estimate follows the error.",
+)
+
+
+def write_report(
+    folder: OutputFolder,
+    summary: Summary,
+    rows: Sequence[Figures],
+    draw_pictures: Callable[[], list[page.Picture]],
+    draughtsman: Draughtsman,
+) -> None:
+    convergence = convergence_chart(rows, summary["degree"], summary["dimension"])
+    draughtsman.begin([convergence, effectivity_chart(rows)])
+    pictures = draw_pictures()
+    folder.write(PICTURES, json.dumps([asdict(picture) for picture in pictures]))
+    charts = draughtsman.collect()
+    curves = page.chart_gallery(charts, _CHART_CAPTIONS) if len(rows) > 1 else ""
+
+    parts = [
+        page.banner(summary["status"], verdict(summary), summary["message"]),
+        page.banner("note", "Forecast", summary["forecast"]) if summary["forecast"] else "",
+        *(page.banner("warning", "Warning", text) for text in summary["warnings"]),
+        *(page.banner("note", "Note", text) for text in summary["notices"]),
+        page.facts(key_figures(summary)),
+        page.section("Worst places", page.table(worst_places_table(summary))),
+        page.section("Convergence", curves),
+        page.section("Mesh, solution and indicators", page.gallery("pictures", pictures)),
+        page.section("History", page.table(_history_table(rows))),
+        page.section("Problem", page.listing(_problem_text(folder.path))),
+    ]
+    page.write_page(folder, summary["title"], parts, charts[0])
+
+
+def saved_pictures(folder: Path) -> list[page.Picture]:
+    with suppress(OSError, ValueError, TypeError):
+        return [page.Picture(**entry) for entry in json.loads((folder / PICTURES).read_bytes())]
+    return []
+
+
+def _history_table(rows: Sequence[Figures]) -> list[list[str]]:
+    columns = [name for name in (rows[0] if rows else ()) if any(r[name] is not None for r in rows)]
+    return [columns, *([figure_text(name, row[name]) for name in columns] for row in rows)]
+
+
+def _problem_text(folder: Path) -> str:
+    """Cut short where a mesh is written out in it."""
+    longest = 20_000
+    with suppress(OSError):
+        text = (folder / PROBLEM).read_text("utf-8", errors="replace")
+        return text if len(text) <= longest else f"{text[:longest]}\n… The rest is in {PROBLEM}."
+    return ""

@@ -1,0 +1,140 @@
+"""A second Python process that runs functions on request.
+
+Unlike `multiprocessing`, it never imports the caller's script again, and its death is noticed at
+once and harms nothing else. It ends when its parent does, however the parent ends.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from _thread import interrupt_main
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, BinaryIO
+
+from nils_cli.errors import ComputationError, NilsError
+from nils_cli.results.summary import describe_failure
+
+_GRACE_SECONDS = 5.0
+_to_parent: BinaryIO | None = None
+
+
+class ProcessDied(ComputationError):
+    """The process ended before it answered."""
+
+
+class _Remark:
+    """Sent ahead of an answer."""
+
+
+class SideProcess:
+    """Functions are named as "module:function", so that the parent need not import them."""
+
+    def __init__(self) -> None:
+        search_path = os.pathsep.join(entry for entry in sys.path if entry)
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={"OPENBLAS_NUM_THREADS": "1", **os.environ, "PYTHONPATH": search_path},
+            # Ctrl-C is for the parent, which then decides.
+            start_new_session=True,
+        )
+        assert self._process.stdin and self._process.stdout
+        self._requests, self._answers = self._process.stdin, self._process.stdout
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def ask(self, function: str, *arguments: object) -> None:
+        """Begin a call. Answers come in the order of the calls."""
+        with suppress(OSError, ValueError):  # `answer` reports a process that has gone.
+            self._requests.write(pickle.dumps((function, pickle.dumps(arguments))))
+            self._requests.flush()
+
+    def answer(self, on_remark: Callable[[], None] = lambda: None) -> Any:
+        try:
+            while isinstance(value := pickle.load(self._answers), _Remark):
+                on_remark()
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            raise ProcessDied(_describe_death(self._process.wait())) from None
+        if isinstance(value, NilsError):
+            raise value
+        return value
+
+    def interrupt(self) -> None:
+        """Have the process end, as Ctrl-C would."""
+        with suppress(OSError):
+            self._requests.close()
+
+    def close(self, *, at_once: bool = False) -> None:
+        self.interrupt()
+        if not at_once:
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(_GRACE_SECONDS)
+        self._process.kill()
+        self._process.wait()
+        self._answers.close()
+
+
+def _describe_death(status: int) -> str:
+    if status >= 0:
+        return f"The process ended unexpectedly, with status {status}."
+    hint = ", perhaps for lack of memory" if -status == signal.SIGKILL else ""
+    return f"The process was killed by signal {-status} ({signal.strsignal(-status)}){hint}."
+
+
+def serve() -> None:
+    """The child's side."""
+    global _to_parent
+    _to_parent = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # Whatever a library prints must not get among the answers.
+    requests: queue.SimpleQueue[tuple[str, bytes] | None] = queue.SimpleQueue()
+    # A shell's background jobs inherit an ignored SIGINT.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        threading.Thread(target=_listen, args=(sys.stdin.buffer, requests), daemon=True).start()
+        while request := requests.get():
+            _send(_result_of(*request))
+    finally:
+        os._exit(0)
+
+
+def remark() -> None:
+    """In a side process, trigger the parent's `on_remark`."""
+    _send(_Remark())
+
+
+def _send(value: object) -> None:
+    if _to_parent:
+        _to_parent.write(pickle.dumps(value))
+        _to_parent.flush()
+
+
+def _listen(stream: BinaryIO, requests: queue.SimpleQueue[tuple[str, bytes] | None]) -> None:
+    with suppress(EOFError, pickle.UnpicklingError):
+        while True:
+            requests.put(pickle.load(stream))
+    interrupt_main()
+    requests.put(None)
+    time.sleep(_GRACE_SECONDS)
+    os._exit(1)
+
+
+def _result_of(function: str, arguments: bytes) -> object:
+    module, _, name = function.partition(":")
+    try:
+        return getattr(import_module(module), name)(*pickle.loads(arguments))
+    except NilsError as error:
+        return error
+    except Exception as error:
+        return ComputationError(describe_failure(error))

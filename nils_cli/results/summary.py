@@ -1,0 +1,87 @@
+"""summary.json: how a job ended."""
+
+from __future__ import annotations
+
+import json
+import math
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+from nils_cli import SUMMARY_FORMAT, __version__
+from nils_cli.errors import InputError, NilsError
+from nils_cli.results.folder import OutputFolder
+
+Summary: TypeAlias = dict[str, Any]
+Status: TypeAlias = Literal["done", "fell_short", "failed", "interrupted", "running"]
+
+SUMMARY = "summary.json"
+FINISHED = ("done", "fell_short")
+EXIT_STATUS = {"done": 0, "failed": 1, "running": 1, "fell_short": 3, "interrupted": 130}
+
+
+def new_summary(command: str, name: str, title: str | None) -> Summary:
+    """What a folder says from the start of a job, and goes on saying if the job is killed."""
+    return {
+        "status": "running",
+        "stop_reason": None,
+        "message": "This has not finished: it is still running, or it was killed.",
+        "version": __version__,
+        "format": SUMMARY_FORMAT,
+        "command": command,
+        "name": name,
+        "title": title or name,
+        "rate": None,
+        "final": None,
+        "warnings": [],
+    }
+
+
+def ended(status: Status, stop_reason: str, message: str) -> Summary:
+    return {"status": status, "stop_reason": stop_reason, "message": message}
+
+
+def ended_by(error: BaseException) -> Summary:
+    if isinstance(error, KeyboardInterrupt):
+        return ended("interrupted", "interrupted", "Interrupted.")
+    return ended("failed", "error", describe_failure(error))
+
+
+def describe_failure(error: BaseException) -> str:
+    if isinstance(error, NilsError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory."
+    return f"An unexpected {type(error).__name__}: {error}"
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's own types. JSON has no NaN or infinity: they become null."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_summary(folder: OutputFolder, summary: Summary) -> None:
+    folder.write(SUMMARY, json.dumps(plain(summary), indent=2) + "\n")
+
+
+def read_summary(folder: Path) -> Summary:
+    file = folder / SUMMARY
+    try:
+        summary = json.loads(file.read_bytes())
+    except OSError as error:
+        raise InputError(f"{folder} holds no results of nils: {file}: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(f"{file} is damaged: {error}.") from None
+    if not isinstance(summary, dict) or not summary.keys() >= new_summary("", "", "").keys():
+        raise InputError(f"{file} was not written by nils.")
+    if summary["format"] != SUMMARY_FORMAT:
+        raise InputError(
+            f"{file} has format {summary['format']}, from nils {summary['version']}; "
+            f"this version reads format {SUMMARY_FORMAT}."
+        )
+    return summary

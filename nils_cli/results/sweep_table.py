@@ -1,0 +1,34 @@
+"""sweep.csv: a row per run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from nils_cli.results.folder import OutputFolder
+from nils_cli.results.spreadsheet import csv_text
+
+SWEEP_TABLE = "sweep.csv"
+_BEFORE = ("status", "directory")
+_AFTER = ("rate", "stop_reason", "message", "warnings")
+
+
+def write_sweep_table(
+    folder: OutputFolder,
+    keys: Sequence[str],
+    history_columns: Sequence[str],
+    runs: Sequence[dict[str, Any]],
+) -> None:
+    """`runs` are the entries of the sweep's summary."""
+    taken = {*keys, *_BEFORE, *_AFTER}
+    headers = {
+        name: f"quantities.{name}.value" if name in taken else name for name in history_columns
+    }
+    rows = (
+        run["values"]
+        | {name: run[name] for name in (*_BEFORE, *_AFTER)}
+        | {"warnings": " ".join(run["warnings"])}
+        | {headers[name]: value for name, value in (run["final"] or {}).items()}
+        for run in runs
+    )
+    folder.write(SWEEP_TABLE, csv_text([*keys, *_BEFORE, *headers.values(), *_AFTER], rows))

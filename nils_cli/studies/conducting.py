@@ -1,0 +1,114 @@
+"""Takes levels as they come, records them, and ends with a summary that is true however it ends."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from nils_cli.adapt.level import COLUMNS, Level, Row
+from nils_cli.adapt.rates import observed_rate
+from nils_cli.errors import NilsError
+from nils_cli.formats.vtu_writer import region_legend
+from nils_cli.results.recorder import Recorder
+from nils_cli.results.summary import Summary, ended_by, new_summary, plain
+from nils_cli.spec.loading import Loaded, Spec
+from nils_cli.studies.result import Result
+from nils_cli.studies.watcher import Watcher
+
+_NEED_EXACT = ("error_energy", "error_h1", "error_total", "effectivity")
+
+
+def opening_summary(command: str, spec: Spec, loaded: Loaded) -> Summary:
+    problem = loaded.problem
+    return new_summary(command, spec.name, spec.title) | {
+        "notices": list(loaded.notices),
+        "warnings": list(loaded.warnings),
+        "forecast": None,
+        "relative_bound": None,
+        "why_no_bound": None,
+        "dimension": problem.mesh.dimension,
+        "degree": problem.method.degree,
+        "quantities": [quantity.name for quantity in problem.quantities],
+        "regions": region_legend(problem.mesh),
+    }
+
+
+def announce(summary: Summary, loaded: Loaded, watcher: Watcher) -> None:
+    for text in summary["notices"]:
+        watcher.notice(text)
+    for text in summary["warnings"]:
+        watcher.warning(text)
+    columns = [name for name in COLUMNS if loaded.problem.exact or name not in _NEED_EXACT]
+    watcher.began(summary, columns + summary["quantities"])
+
+
+def conduct(
+    levels: Iterable[Level],
+    conclusion: Callable[[Level], Summary | None],
+    opening: Summary,
+    *,
+    earlier: Sequence[Row] = (),
+    recorder: Recorder | None,
+    folder: Path | None,
+    watcher: Watcher,
+) -> Result:
+    """`conclusion` gives the status and what goes with it for the last level, and None before."""
+    rows, summary = list(earlier), dict(opening)
+    last: Level | None = None
+    failure: BaseException | None = None
+    try:
+        for row in rows:
+            summary["final"] = row.columns()
+            watcher.level(row.columns())
+        for level in levels:
+            if recorder:
+                recorder.add_row(level.row.columns())
+            rows.append(level.row)
+            summary |= _state_after(level, opening["warnings"])
+            watcher.level(level.row.columns())
+            if recorder:
+                recorder.add_files(level)
+            if ending := conclusion(level):
+                summary |= ending | {"rate": observed_rate(rows)}
+                last = level
+            del level  # Or it would live on while the next, larger one is computed.
+    except (Exception, KeyboardInterrupt) as error:
+        failure = error
+        summary |= ended_by(error) | {"rate": None}
+
+    history = [row.columns() for row in rows]
+    summary = plain(summary)
+    if recorder:
+        watcher.phase("write")
+        try:
+            recorder.finish(summary, history)
+        except (Exception, KeyboardInterrupt) as error:
+            summary, failure = _spoiled(summary, failure, error)
+        try:
+            recorder.conclude(summary)
+        except NilsError as error:
+            summary, failure = _spoiled(summary, failure, error)
+    return Result(summary, history, folder, last, failure)
+
+
+def _state_after(level: Level, input_warnings: Sequence[str]) -> Summary:
+    row = level.row
+    has_ratio = row.bound is not None and row.energy_norm > 0
+    return {
+        "final": row.columns(),
+        "warnings": list(dict.fromkeys([*input_warnings, *level.warnings])),
+        "why_no_bound": level.why_no_bound,
+        "relative_bound": (row.bound or 0.0) / row.energy_norm if has_ratio else None,
+    }
+
+
+def _spoiled(
+    summary: Summary, first: BaseException | None, later: BaseException
+) -> tuple[Summary, BaseException]:
+    """The first failure is the cause; a later one is only mentioned."""
+    if first is None:
+        return summary | ended_by(later) | {"rate": None}, later
+    message = ended_by(later)["message"]
+    if message != summary["message"]:
+        summary = summary | {"warnings": [*summary["warnings"], message]}
+    return summary, first

@@ -1,0 +1,74 @@
+"""Reports from folders that are already written."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from nils_cli.errors import InputError
+from nils_cli.results.charts import Draughtsman
+from nils_cli.results.comparison import ComparedRun, write_comparison
+from nils_cli.results.folder import OutputFolder
+from nils_cli.results.history import HISTORY, read_history
+from nils_cli.results.page import REPORT, REPORT_FILES, Picture
+from nils_cli.results.report import saved_pictures, write_report
+from nils_cli.results.summary import read_summary
+
+
+def redraw(path: Path) -> Path:
+    """Write the report of a run, an estimate or a sweep again. Gives the page."""
+    summary = read_summary(path)
+    runs = _runs_in(path, "")
+    with OutputFolder(path) as folder:
+        folder.require_free(REPORT_FILES)
+        if summary["command"] == "sweep":
+            write_comparison(folder, summary["title"], runs, Draughtsman())
+        else:
+            (run,) = runs
+            write_report(folder, run.summary, run.rows, partial(_pictures, folder), Draughtsman())
+    return path / REPORT
+
+
+def compare(paths: Sequence[Path], output: Path) -> Path:
+    """Write one report on the runs in all these folders. Gives the page."""
+    whole = [path.resolve() for path in paths]
+    shared = os.path.commonpath([path.parent for path in whole])
+    labels = [path.relative_to(shared).as_posix() for path in whole]
+    runs = [run for pair in zip(paths, labels, strict=True) for run in _runs_in(*pair)]
+    with OutputFolder(output) as folder:
+        folder.require_free(REPORT_FILES)
+        write_comparison(folder, f"Comparison of {len(runs)} runs", runs, Draughtsman())
+    return output / REPORT
+
+
+def _runs_in(path: Path, label: str) -> list[ComparedRun]:
+    summary = read_summary(path)
+    if summary["command"] != "sweep":
+        try:
+            rows = read_history(path)
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot read {path / HISTORY}: {error}") from error
+        return [ComparedRun(label, path, summary | {"final": rows[-1] if rows else None}, rows)]
+    runs = []
+    for entry in summary["runs"]:
+        name = f"{label}: {entry['label']}".removeprefix(": ")
+        run = ComparedRun(name, path / entry["directory"], entry, [])
+        # Without a last row, whatever lies in the run's folder is from an earlier sweep.
+        if entry["final"]:
+            with suppress(InputError):
+                (run,) = _runs_in(run.folder, name)
+        runs.append(run)
+    return runs
+
+
+def _pictures(folder: OutputFolder) -> list[Picture]:
+    if pictures := saved_pictures(folder.path):
+        return pictures
+    from nils_cli.results.level_files import read_last_level
+    from nils_cli.results.pictures import draw_pictures
+
+    last = read_last_level(folder)
+    return draw_pictures(*last) if last else []

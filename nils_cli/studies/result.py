@@ -1,0 +1,39 @@
+"""What a job gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nils_cli.errors import NilsError
+from nils_cli.results.history import Figures
+from nils_cli.results.summary import EXIT_STATUS, Summary
+
+if TYPE_CHECKING:
+    from nils_cli.adapt.level import Level
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    summary: Summary
+    """The content of summary.json."""
+    history: list[Figures] = field(default_factory=list, repr=False)
+    """The rows of history.csv; none for a sweep."""
+    folder: Path | None = None
+    level: Level | None = field(default=None, repr=False)
+    """The last level, with its mesh, solution, indicators and marks; None for a sweep."""
+    error: BaseException | None = None
+    """What cut the job short."""
+
+    @property
+    def exit_status(self) -> int:
+        if isinstance(self.error, NilsError):
+            return self.error.exit_status
+        return EXIT_STATUS[self.summary["status"]]
+
+    def checked(self) -> Result:
+        """Raise what cut the job short, if anything did."""
+        if self.error is not None:
+            raise self.error
+        return self

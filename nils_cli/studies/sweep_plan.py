@@ -1,0 +1,98 @@
+"""The combinations of a sweep, and the folder of each."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+from nils_cli.errors import InputError
+
+MOST_RUNS = 100_000
+_LONGEST_NAME = 80
+
+
+@dataclass(frozen=True)
+class Combination:
+    values: dict[str, str]
+    """Each varied key's value, as YAML."""
+    label: str
+    directory: str
+    """It depends on the values alone, so a sweep with more values finds its earlier runs."""
+
+    @property
+    def overrides(self) -> list[str]:
+        return [f"{key}={value}" for key, value in self.values.items()]
+
+
+def parse_vary(options: Iterable[str]) -> dict[str, list[str]]:
+    """From the texts "KEY=V1,V2,..."."""
+    vary: dict[str, list[str]] = {}
+    for option in options:
+        key, equals, values = (part.strip() for part in option.partition("="))
+        if not (key and equals):
+            raise InputError(f"--vary {option}: write KEY=V1,V2,..., as in estimator.gamma=0,1.")
+        if key in vary:
+            raise InputError(f"--vary names {key} twice. List all its values in one --vary.")
+        vary[key] = _split_values(values)
+    return vary
+
+
+def combinations(vary: Mapping[str, Sequence[str]], overrides: Sequence[str]) -> list[Combination]:
+    """The last key varies fastest."""
+    if not vary:
+        raise InputError("A sweep needs a key to vary.")
+    fixed = {override.partition("=")[0].strip() for override in overrides}
+    for key, values in vary.items():
+        if key in fixed:
+            raise InputError(f"{key} is given to both --set and --vary.")
+        if not values or "" in values:
+            raise InputError(f"--vary {key} has an empty value.")
+        value, times = Counter(values).most_common(1)[0]
+        if times > 1:
+            raise InputError(f"--vary {key} lists {value} more than once.")
+    if (total := math.prod(map(len, vary.values()))) > MOST_RUNS:
+        raise InputError(f"The sweep has {total:,} combinations; the limit is {MOST_RUNS:,}.")
+
+    endings = Counter(key.rpartition(".")[2] for key in vary)
+    short = {key: end if endings[end := key.rpartition(".")[2]] == 1 else key for key in vary}
+    choices = (dict(zip(vary, values, strict=True)) for values in product(*vary.values()))
+    return [
+        Combination(
+            choice,
+            ", ".join(f"{short[key]}={value}" for key, value in choice.items()),
+            f"runs/{_folder_name(choice, short)}",
+        )
+        for choice in choices
+    ]
+
+
+def _folder_name(choice: dict[str, str], short: dict[str, str]) -> str:
+    """Readable, and distinct even where the file system ignores letter case."""
+    pairs = sorted(choice.items())
+    readable = "_".join(f"{short[key]}={value}" for key, value in pairs)
+    safe = re.sub(r"[^A-Za-z0-9_.=+-]+", "~", readable)[:_LONGEST_NAME]
+    return f"{safe}_{hashlib.sha256(ascii(pairs).encode()).hexdigest()[:8]}"
+
+
+def _split_values(text: str) -> list[str]:
+    """Split at the commas that lie outside brackets and quotes."""
+    values, depth, quote = [""], 0, ""
+    for character in text:
+        if quote:
+            quote = "" if character == quote else quote
+        elif character in "'\"" and not values[-1][-1:].isalnum():
+            quote = character
+        elif character in "([{)]}":
+            depth += 1 if character in "([{" else -1
+        elif character == "," and depth == 0:
+            values.append("")
+            continue
+        values[-1] += character
+    if depth or quote:
+        raise InputError(f"--vary: a bracket or a quote is not closed in {text}")
+    return [value.strip() for value in values]

@@ -1,0 +1,46 @@
+"""Where the error is largest."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from nils_cli.arrays import Floats
+from nils_cli.mesh.simplex import Mesh
+
+_PLACES = 5
+_CANDIDATES = 5000
+_SEPARATION = 0.05
+"""As a share of the domain's diagonal."""
+
+
+def worst_places(mesh: Mesh, indicators: Floats) -> list[dict[str, Any]]:
+    """The cells with the largest indicators. Those close to a worse one are the same place."""
+    count = min(_CANDIDATES, mesh.cell_count)
+    cells = np.argpartition(indicators, -count)[-count:]
+    cells = cells[np.lexsort((cells, -indicators[cells]))]
+    corners = mesh.points[mesh.cells[cells]]
+    centres = corners.mean(axis=1)
+    lower, upper = mesh.bounding_box
+    reach = _SEPARATION * np.linalg.norm(upper - lower)
+    total = np.linalg.norm(indicators)
+
+    places: list[dict[str, Any]] = []
+    is_open = indicators[cells] > 0
+    while is_open.any() and len(places) < _PLACES:
+        best = is_open.argmax()
+        cell = cells[best]
+        regions = [region.label for region in mesh.regions if mesh.origins[cell] in region.members]
+        places.append(
+            {
+                "centre": centres[best],
+                "size": np.linalg.norm(corners[best, :, None] - corners[best], axis=2).max(),
+                "eta": indicators[cell],
+                "share": (indicators[cell] / total) ** 2,
+                "region": ", ".join(regions) or None,
+                "cell": cell,
+            }
+        )
+        is_open &= np.linalg.norm(centres - centres[best], axis=1) > reach
+    return places
