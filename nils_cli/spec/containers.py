@@ -150,7 +150,7 @@ class Section:
             name = self.synonyms.get(typed, typed)
             if name not in self.keys:
                 _refuse_missing_space(name, entry, path)
-                raise entry.error(path, f"Unknown key {quoted(name)}. {self._advice(name, path)}")
+                raise entry.error(path, f"Unknown key {quoted(name)}. {self._advice(name)}")
             is_heading = isinstance(self.keys[name].kind, Section | Named)
             if entry.value is None or (entry.value == "" and is_heading):
                 continue
@@ -159,14 +159,11 @@ class Section:
             given[name] = entry
         return given
 
-    def _advice(self, name: str, path: KeyPath) -> str:
-        from nils_cli.spec.schema import PROBLEM_FILE
-
-        homes = [key for key, _ in PROBLEM_FILE.walk() if key.rpartition(".")[2] == name]
-        advice = suggest(name, self.keys, "keys here")
-        if homes and (not path or not advice.startswith("Did")):
-            return f"Did you mean {' or '.join(homes)}? Check the indentation."
-        return advice
+    def _advice(self, name: str) -> str:
+        deeper = [path for path, _ in self.walk() if path.endswith(f".{name}")]
+        if deeper:
+            return f"Did you mean {' or '.join(deeper)}? Check the indentation."
+        return suggest(name, self.keys, "keys here")
 
     def walk(self, prefix: str = "") -> Iterator[tuple[str, Key]]:
         """Every key at any depth, with its dotted path."""

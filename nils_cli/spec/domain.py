@@ -11,7 +11,7 @@ from nils_cli.errors import InputError
 from nils_cli.mesh.simplex import Group, Mesh
 from nils_cli.spec import limits
 from nils_cli.spec.document import KeyPath
-from nils_cli.spec.selection import cells_meeting
+from nils_cli.spec.selection import Selector
 from nils_cli.spec.specification import Formulas, Spec
 
 
@@ -40,12 +40,12 @@ def build_domain(spec: Spec) -> Domain:
     return replace(domain, mesh=refine_uniformly(domain.mesh, keys["refine"]).as_first())
 
 
-def with_named_regions(mesh: Mesh, formulas: Formulas) -> Mesh:
+def with_named_regions(selector: Selector) -> Mesh:
     """The mesh with the regions of `domain.regions` added to its own."""
-    spec, regions = formulas.spec, list(mesh.regions)
+    spec, mesh, regions = selector.spec, selector.mesh, list(selector.mesh.regions)
     for name, text in spec.data.get("domain", {}).get("regions", {}).items():
         path = ("domain", "regions", name)
-        members = np.flatnonzero(cells_meeting(formulas.condition(path, text), mesh))
+        members = np.flatnonzero(selector.meeting(path, text))
         if len(members) == 0:
             raise spec.error(
                 path,

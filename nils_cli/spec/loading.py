@@ -88,14 +88,16 @@ def build_problem(spec: Spec, mesh: Mesh | None = None) -> Loaded:
         _check_flux_degree(spec)
     domain = build_domain(spec) if mesh is None else Domain(mesh.as_first())
     formulas = Formulas(spec, domain.mesh.dimension)
-    reader = CoefficientReader(Selector(with_named_regions(domain.mesh, formulas), formulas))
+    selector = Selector(domain.mesh, formulas)
+    selector.mesh = with_named_regions(selector)
+    reader = CoefficientReader(selector)
     exact = reader.scalar(("exact",), spec.data["exact"]) if "exact" in spec.data else None
     equation = _equation(reader)
     if exact is not None and has_auto_source(equation):
         equation = with_derived_source(equation, exact, reader.dimension)
     conditions, condition_of_origin = read_conditions(reader, equation, exact)
     problem = Problem(
-        mesh=reader.selector.mesh,
+        mesh=selector.mesh,
         equation=equation,
         conditions=conditions,
         condition_of_origin=condition_of_origin,
@@ -109,7 +111,7 @@ def build_problem(spec: Spec, mesh: Mesh | None = None) -> Loaded:
     check_weight(spec, problem)
     warnings = exact_warnings(problem, source_is_derived=spec.data["equation"]["f1"] == "auto")
     unused = [f"No formula uses the parameter '{name}'." for name in unused_parameters(spec)]
-    notices = (*spec.notices, *domain.notices, *unused)
+    notices = (*spec.notices, *domain.notices, *dict.fromkeys(selector.notices), *unused)
     return Loaded(problem, notices, warnings, domain.sources)
 
 

@@ -24,7 +24,7 @@ _LIMITS = {
     "Characters in one formula": limits.FORMULA_CHARACTERS,
     "Characters in all formulas": limits.TOTAL_FORMULA_CHARACTERS,
     "Nesting in one formula": limits.FORMULA_NESTING,
-    "Distinct operations in one formula, with its parameters": limits.FORMULA_OPERATIONS,
+    "Distinct operations in all formulas": limits.OPERATIONS,
     "`domain.refine`": limits.REFINE,
     "Cells that `grid` or `refine` may make": limits.FIRST_MESH_CELLS,
 }

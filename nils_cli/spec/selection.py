@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
-from nils_cli.arrays import Floats, Mask
+from nils_cli.arrays import Floats, Ints, Mask
 from nils_cli.mesh.simplex import Group, Mesh
 from nils_cli.spec.document import KeyPath
 from nils_cli.spec.formula.function import Formula
@@ -21,11 +22,19 @@ _FLATNESS = 1e-6
 _ROUND_OFF = 8 * np.finfo(float).eps
 
 
-def cells_meeting(condition: Node, mesh: Mesh) -> Mask:
-    return _holds(condition, mesh.centres(), lambda: mesh.measures() ** (1 / mesh.dimension))
+def _meeting(condition: Node, points: Floats, simplices: Ints) -> tuple[Mask, int]:
+    """The simplices whose centres meet the condition, and how many of all it cuts through."""
+    first, *others = (points[corner] for corner in simplices.T)
+    edges = [corner - first for corner in others]
+    centres = first + sum(edges) / simplices.shape[1]
+    sizes = reduce(np.maximum, (np.abs(edge).max(axis=1) for edge in edges))
+    met, cut = _holds(condition, centres, sizes), np.zeros(len(centres), dtype=bool)
+    for corner in (first, *others):
+        cut |= _holds(condition, centres + 0.8 * (corner - centres), sizes) != met
+    return met, int(cut.sum())
 
 
-def _holds(condition: Node, centres: Floats, sizes: Callable[[], Floats]) -> Mask:
+def _holds(condition: Node, centres: Floats, sizes: Floats) -> Mask:
     """The condition's truth, where `x == 0.3` and `x <= 0.3` forgive the mesh's round-off."""
     truth: dict[Node, Mask] = {}
     for node in postorder(condition, enter=lambda node: node.operation in LOGIC):
@@ -35,7 +44,7 @@ def _holds(condition: Node, centres: Floats, sizes: Callable[[], Floats]) -> Mas
         truth[node] = np.broadcast_to(Formula(node)(centres.T) != 0, len(centres))
         if node.operation in ("==", "<="):
             share = _FLATNESS if node.operation == "==" else 1e-13
-            slack = share * sizes() + _ROUND_OFF * np.abs(centres).max(axis=1)
+            slack = share * sizes + _ROUND_OFF * np.abs(centres).max(axis=1)
             truth[node] = truth[node] | _ties(Formula(apply("-", *node.operands)), centres, slack)
     return truth[condition]
 
@@ -65,6 +74,19 @@ class Selector:
         self.mesh = mesh
         self.formulas = formulas
         self.spec = formulas.spec
+        self.notices: list[str] = []
+
+    def meeting(self, path: KeyPath, text: str, on_boundary: bool = False) -> Mask:
+        """The cells, or the boundary facets, whose centres meet the condition."""
+        simplices = self.mesh.boundary.vertices if on_boundary else self.mesh.cells
+        met, cut = _meeting(self.formulas.condition(path, text), self.mesh.points, simplices)
+        if cut:
+            self.notices.append(
+                f"The condition {quoted(text)} cuts through {cut:,} of the first mesh's "
+                f"{'boundary facets' if on_boundary else 'cells'}. Each counts wholly or not at "
+                "all, by its centre, and refinement keeps that outline."
+            )
+        return met
 
     def region(self, path: KeyPath, name: str) -> Mask:
         cells = self._group(path, name, self.mesh.regions, self.mesh.cell_count)
@@ -100,7 +122,7 @@ class Selector:
 
     def _cells_of(self, path: KeyPath, place: str) -> Mask:
         if self._is_condition(place, self.mesh.regions):
-            cells = cells_meeting(self.formulas.condition(path, place), self.mesh)
+            cells = self.meeting(path, place)
         else:
             cells = self.region(path, place)
         if not cells.any():
@@ -113,8 +135,7 @@ class Selector:
         if place in EVERYTHING:
             return np.ones(count, dtype=bool)
         if self._is_condition(place, parts):
-            condition = self.formulas.condition(path, place)
-            facets = _holds(condition, mesh.boundary_centres(), self._facet_sizes)
+            facets = self.meeting(path, place, on_boundary=True)
             lower, upper = map(point_text, mesh.bounding_box)
             why = f"It is tested at their centres; the domain reaches from {lower} to {upper}."
         elif (members := self._group(path, place, parts, count)) is not None:

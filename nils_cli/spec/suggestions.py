@@ -12,7 +12,7 @@ def suggest(name: str, known: Iterable[str], plural: str) -> str:
     if not names:
         return f"There are no {plural}."
     by_folded = {candidate.casefold(): candidate for candidate in names}
-    nearest = get_close_matches(name[:100].casefold(), by_folded, n=1)
+    nearest = get_close_matches(name[:100].casefold(), by_folded, n=1, cutoff=0.55)
     guess = f"Did you mean '{by_folded[nearest[0]]}'? " if nearest else ""
     more = f" and {len(names) - LISTED} more" if len(names) > LISTED else ""
     return f"{guess}The {plural} are: {', '.join(names[:LISTED])}{more}."

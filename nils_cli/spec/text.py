@@ -15,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", errors="replace") for b in range(128, 256)}
+_CODE_FENCE = re.compile("^```", re.MULTILINE)
 _LINE_END = re.compile("\r{0,2}\n|[\r\x85\u2028\u2029]")
 _ODD_SPACE = re.compile("[\t\f\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
@@ -36,17 +38,18 @@ def read_text(path: Path) -> tuple[str, tuple[str, ...]]:
             f"{path}: A problem file may have at most {limits.FILE_BYTES:,} bytes, and this one is "
             "over that limit. A large mesh goes in a file of its own, named by domain.file."
         )
-    encoding = _marked_encoding(content)
+    encoding = _marked_encoding(content) or "utf-8"
     try:
-        return content.decode(encoding or "utf-8"), ()
-    except UnicodeDecodeError:
-        if encoding is not None:
+        return content.decode(encoding), ()
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
             raise InputError(f"{path}: The file is not valid {encoding.upper()} text.") from None
+        line = content.count(b"\n", 0, error.start) + 1
     notice = (
-        f"{path.name} is not UTF-8, and was read as Windows-1252. "
-        "If letters look wrong, save it as UTF-8."
+        f"{path.name} holds bytes that are not UTF-8, first on line {line}. They were read as "
+        "Windows-1252; if letters look wrong, save the file as UTF-8."
     )
-    return content.decode("cp1252", errors="replace"), (notice,)
+    return content.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252), (notice,)
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -54,12 +57,9 @@ def _marked_encoding(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     # As in the YAML standard: a first letter in ASCII shows wide encodings by its zero bytes.
-    return {
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-    }.get(tuple(byte == 0 for byte in content[:4]))  # type: ignore[arg-type]
+    zeros = "".join("0" if byte == 0 else "x" for byte in content[:4])
+    wide = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+    return wide.get(zeros)
 
 
 def tidy(text: str, source: str) -> str:
@@ -67,6 +67,7 @@ def tidy(text: str, source: str) -> str:
     text = _INVISIBLE.sub("", _LINE_END.sub("\n", text.rstrip("\x1a\x00")))
     for pattern, fault in (
         (_TAB_INDENT, "The line is indented with a tab. YAML needs spaces."),
+        (_CODE_FENCE, "Remove the ``` lines, which belong to Markdown."),
         (_CONTROL, "The line holds a control character. Is this a text file?"),
     ):
         if found := pattern.search(text):

@@ -29,6 +29,7 @@ _ADVICE = {
     "block sequence entries": "Write a minus sign without a space after it, or use quotes.",
     "escape": "Use single quotes, or / in a path.",
     "hexdecimal": "Use single quotes, or / in a path.",
+    "nesting depth": f"The limit is {limits.NESTING} levels.",
     "end of stream": "Check that each quote is closed.",
 }
 
@@ -139,7 +140,7 @@ class _Reader:
             separator = "," if self.hugs_comma() else ", "
             text += separator + self.take().value
             if isinstance(self.ahead, yaml.ScalarEvent) and not self.ahead.value:
-                self.take()
+                self.ahead = next(self.events)  # In a mapping, the piece was a key with no value.
         curly = _CURLY_QUOTED.fullmatch(text)
         return curly[1] if curly else text
 

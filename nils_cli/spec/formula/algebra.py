@@ -46,6 +46,13 @@ def simplify(root: Node) -> Node:
     return gathered
 
 
+def simplified_sum(a: Node, b: Node) -> Node:
+    """Constants that are opposite but for round-off cancel too."""
+    if a.value and b.value and abs(a.value + b.value) < 2 * _ROUND_OFF * abs(a.value):
+        return ZERO
+    return simplify(apply("+", a, b))
+
+
 class _Reader:
     def __init__(self, multiply_out: bool) -> None:
         self.multiply_out = multiply_out

@@ -46,7 +46,7 @@ def differentiate(root: Node, name: str) -> Node:
             derivatives[node] = ONE
         else:
             derivatives[node] = _chain_rule(node, [derivatives[o] for o in node.operands])
-            if _is_root(node) and node.operands[0] in may_stay_zero:
+            if _is_root(node) and _without_abs(node.operands[0]) in may_stay_zero:
                 # Where max(0, x)^0.5 is flat, the chain rule gives infinity times 0.
                 flat = apply("==", node.operands[0], 0)
                 derivatives[node] = apply("where", flat, 0, derivatives[node])
@@ -56,6 +56,10 @@ def differentiate(root: Node, name: str) -> Node:
 def _is_root(node: Node) -> bool:
     exponent = node.operands[-1].value
     return node.operation == "^" and (exponent is None or 0 < exponent < 1)
+
+
+def _without_abs(node: Node) -> Node:
+    return node.operands[0] if node.operation == "abs" else node
 
 
 @cache

@@ -10,7 +10,7 @@ import numpy as np
 from nils_cli.arrays import Floats
 from nils_cli.problem import Function
 from nils_cli.spec.formula import intervals
-from nils_cli.spec.formula.algebra import simplify
+from nils_cli.spec.formula.algebra import simplified_sum
 from nils_cli.spec.formula.calculus import differentiate
 from nils_cli.spec.formula.evaluation import Program
 from nils_cli.spec.formula.graph import COORDINATES, JUMPING, Node, apply, as_number, postorder
@@ -67,7 +67,7 @@ class Formula:
         return self._derivatives[variable]
 
     def plus(self, other: Function, factor: float = 1.0) -> Formula:
-        return Formula(simplify(apply("+", self.node, apply("*", factor, node_of(other)))))
+        return Formula(simplified_sum(self.node, apply("*", factor, node_of(other))))
 
 
 def node_of(function: Function) -> Node:

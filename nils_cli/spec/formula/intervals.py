@@ -1,11 +1,13 @@
 """Interval arithmetic on arrays of boxes.
 
-An interval holds every value that is not NaN. Its ends are computed with the same roundings as
-the values, not rounded outwards: x^2 and 1 - x on [0, 1] start at exactly 0, as a sign test needs.
+An interval holds every value, except NaN and what comes of a pole, such as 1/0. Its ends are
+computed with the same roundings as the values, not rounded outwards: x^2 and 1 - x on [0, 1] start
+at exactly 0, as a sign test needs.
 A condition's interval is (certainly true, possibly true).
 """
 
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,7 +39,7 @@ def enclose(root: Node, boxes: Mapping[str, Interval]) -> Interval:
                     maybe_nan[node] = maybe_nan[node] | maybe_nan[operand]
             if node.operation in COMPARISONS:  # A comparison with NaN is false.
                 lower = lower & ~maybe_nan[node]
-            elif not node.is_condition:  # An end that is NaN is not known.
+            elif np.isnan(lower).any() or np.isnan(upper).any():  # Such an end is not known.
                 lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
             intervals[node] = lower, upper
             for operand in node.operands:
@@ -91,27 +93,32 @@ def _clipped(a: Interval, least: float, most: float) -> Interval:
 
 def _hull(*values: Any) -> Interval:
     """Of the values that are not NaN."""
-    lower = upper = values[0]
-    for value in values[1:]:
-        lower, upper = np.fmin(lower, value), np.fmax(upper, value)
-    return lower, upper
+    return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
 def _unknown_where(unknown: Any, a: Interval) -> Interval:
     return np.where(unknown, -np.inf, a[0]), np.where(unknown, np.inf, a[1])
 
 
+def _corners(operation: Callable[[Any, Any], Any], a: Interval, b: Interval) -> Interval:
+    """The hull of the results at the ends, of which a constant has only one."""
+    ends_a, ends_b = (ends[:1] if ends[0] is ends[1] else ends for ends in (a, b))
+    corners = [operation(p, q) for p in ends_a for q in ends_b]
+    lower = reduce(np.minimum, corners)
+    if np.isnan(lower).any():  # 0 times an unbounded end stands for 0 times a finite number.
+        return _hull(*(np.where(np.isnan(corner), 0.0, corner) for corner in corners))
+    return lower, reduce(np.maximum, corners)
+
+
 def _product(a: Interval, b: Interval) -> Interval:
-    # 0 times an unbounded end stands for 0 times a finite number.
-    corners = [p * q for p in a for q in b]
-    return _hull(*(np.where(np.isnan(corner), 0.0, corner) for corner in corners))
+    return _corners(np.multiply, a, b)
 
 
 def _quotient(a: Interval, b: Interval) -> Interval:
+    if not np.any(_holds_zero(b)):
+        return _corners(np.divide, a, b)
     # A divisor that ends at 0 comes to it from inside the interval.
-    ends = (b[0] + 0.0, np.where(b[1] == 0, -0.0, b[1]))
-    corners = [p / q for p in a for q in ends]
-    hull = _hull(*(np.where(np.isnan(corner), 0.0, corner) for corner in corners))
+    hull = _corners(np.divide, a, (b[0] + 0.0, np.where(b[1] == 0, -0.0, b[1])))
     return _unknown_where((b[0] < 0) & (b[1] > 0) | (b[0] == 0) & (b[1] == 0), hull)
 
 

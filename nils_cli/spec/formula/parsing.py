@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import reduce
 
 from nils_cli.spec import limits
-from nils_cli.spec.formula.graph import ELEMENTARY, Node, apply, number, postorder
+from nils_cli.spec.formula.graph import ELEMENTARY, Node, apply, number
 from nils_cli.spec.formula.tokens import FormulaError, Token, plain_spelling, tokenize
 from nils_cli.spec.suggestions import quoted, suggest
 
@@ -32,13 +32,7 @@ SYNONYMS = {"ln": "log"} | {
 
 def parse(text: str, look_up: Callable[[str], Node]) -> Node:
     """The formula's graph; `look_up` gives each name's."""
-    root = _Parser(tokenize(plain_spelling(text)), look_up).whole()
-    if len(postorder(root)) > limits.FORMULA_OPERATIONS:
-        raise FormulaError(
-            "With its parameters written out, the formula passes the limit of "
-            f"{limits.FORMULA_OPERATIONS:,} operations."
-        )
-    return root
+    return _Parser(tokenize(plain_spelling(text)), look_up).whole()
 
 
 class _Parser:

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
-from nils_cli.spec.formula.graph import COORDINATES, Node, apply, number, total, variable
+from nils_cli.spec import limits
+from nils_cli.spec.formula.graph import COORDINATES, Node, apply, number, postorder, total, variable
 from nils_cli.spec.formula.parsing import ARGUMENT_COUNTS, KEYWORDS, parse
 from nils_cli.spec.formula.tokens import FormulaError, plain_spelling, tokenize
 from nils_cli.spec.suggestions import quoted, suggest
@@ -38,14 +39,15 @@ class Scope:
             "e": number(math.e),
         }
         self._parameters = list(parameters)
+        self._operations: set[Node] = set()
         for name in _in_order_of_use(parameters):
             try:
-                self._nodes[name] = parse(str(parameters[name]), self._look_up)
+                self._nodes[name] = self._parse(parameters[name])
             except FormulaError as error:
                 raise ParameterError(name, str(error)) from None
 
     def parse(self, text: str | float, with_u: bool = False) -> Node:
-        root = parse(str(text), self._look_up)
+        root = self._parse(text)
         if "u" in root.variables and not with_u:
             raise FormulaError(
                 "This formula cannot depend on u; only equation.nonlinear and quantities can."
@@ -56,6 +58,14 @@ class Scope:
             raise FormulaError(
                 f"{quoted(str(text))} is not a finite number: it gives {root.value}."
             )
+        return root
+
+    def _parse(self, text: str | float) -> Node:
+        root = parse(str(text), self._look_up)
+        reached = postorder(root, enter=lambda node: node not in self._operations)
+        self._operations.update(node for node in reached if node.operands)
+        if len(self._operations) > limits.OPERATIONS:
+            raise FormulaError(f"The formulas pass the limit of {limits.OPERATIONS:,} operations.")
         return root
 
     def _look_up(self, name: str) -> Node:
