@@ -46,7 +46,9 @@ def refine(mesh: ng.Mesh, squares: np.ndarray) -> None:
     mesh.Refine(onlyonce=True)
 
 
-def solve_directly(stiffness: ng.comp.SumOfIntegrals, load: ng.comp.SumOfIntegrals, space: ng.FESpace) -> ng.GridFunction:
+def solve_directly(
+    stiffness: ng.comp.SumOfIntegrals, load: ng.comp.SumOfIntegrals, space: ng.FESpace
+) -> ng.GridFunction:
     matrix = ng.BilinearForm(stiffness, symmetric=True).Assemble().mat
     vector = ng.LinearForm(load).Assemble().vec
     solution = ng.GridFunction(space)

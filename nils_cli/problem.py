@@ -1,6 +1,6 @@
 """The equation and its boundary conditions, as plain data and callables.
 
-    -div(A grad u) + b . grad u + c u + N(u) = f1 - div f2,      sigma = f2 - A grad u
+-div(A grad u) + b . grad u + c u + N(u) = f1 - div f2,      sigma = f2 - A grad u
 """
 
 from __future__ import annotations

@@ -48,7 +48,9 @@ def part_bounds(size: int) -> list[int]:
 def over_parts(kernel: Callable[..., Result], size: int, *arguments: object) -> list[Result]:
     """kernel(start, stop, *arguments) on each part of range(size)."""
     bounds = part_bounds(size)
-    return in_parallel(lambda i: kernel(bounds[i], bounds[i + 1], *arguments), range(len(bounds) - 1))
+    return in_parallel(
+        lambda i: kernel(bounds[i], bounds[i + 1], *arguments), range(len(bounds) - 1)
+    )
 
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

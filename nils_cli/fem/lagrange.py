@@ -65,7 +65,7 @@ class LagrangeSpace:
         )
         return np.take_along_axis(self.cell_dofs, local[places @ np.asarray(nodes).T], axis=1)
 
-    def side_dofs(self, cells: Ints, side: int) -> Ints:
+    def side_dofs(self, cells: Ints | slice, side: int) -> Ints:
         """The dofs on the facet opposite corner `side` of each of these cells."""
         return self.cell_dofs[cells][:, lattice(self.mesh.dimension, self.degree)[:, side] == 0]
 

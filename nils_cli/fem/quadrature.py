@@ -6,7 +6,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from nils_cli.arrays import Floats
+from nils_cli.arrays import Floats, Ints, Mask
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
@@ -37,10 +37,21 @@ def gauss_rule(dimension: int, order: int) -> Rule:
 
 
 @cache
-def side_rule(dimension: int, order: int, side: int) -> Rule:
-    """A rule on the facet opposite corner `side`, in the cell's coordinates."""
-    facet = gauss_rule(dimension - 1, order)
-    return Rule(np.insert(facet.points, side, 0.0, axis=1), facet.weights)
+def on_side(facet: Rule, side: int) -> Rule:
+    """A facet's rule in the coordinates of the cell, on the facet opposite corner `side`."""
+    return Rule(np.insert(facet.points, side, 0.0, axis=1), facet.weights, facet.graded)
+
+
+def graded_rules(singular: Mask, order: int) -> list[tuple[Ints, Rule]]:
+    """The simplices with some, but not all, corners `singular`, grouped by the rule they need."""
+    size = singular.shape[1]
+    patterns = singular @ (1 << np.arange(size, dtype=np.int8))
+    groups = []
+    for pattern in np.unique(patterns[(patterns > 0) & (patterns < 2**size - 1)]):
+        corners = tuple(corner for corner in range(size) if pattern >> corner & 1)
+        rule = graded_rule(size - 1, min(max(order, 4), 6), corners)
+        groups.append((np.flatnonzero(patterns == pattern), rule))
+    return groups
 
 
 @cache
@@ -63,3 +74,11 @@ def graded_rule(dimension: int, order: int, corners: tuple[int, ...]) -> Rule:
     points[..., others] = distance[:, None, None, None] * far.points
     weights = np.einsum("i,j,k->ijk", density, near.weights, far.weights).ravel()
     return Rule(points.reshape(-1, dimension + 1), weights / weights.sum(), graded=True)
+
+
+@cache
+def projected_onto(rule: Rule, corners: tuple[int, ...]) -> Rule:
+    """Each point moved onto the facet or edge with these corners, keeping their proportions."""
+    points = np.zeros_like(rule.points)
+    points[:, corners] = rule.points[:, corners]
+    return Rule(points / np.maximum(points.sum(axis=1, keepdims=True), 1e-300), rule.weights)

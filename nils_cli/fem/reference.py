@@ -9,7 +9,7 @@ import basix
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints
-from nils_cli.fem.quadrature import CELL_TYPES, Rule, gauss_rule, side_rule
+from nils_cli.fem.quadrature import CELL_TYPES, Rule, gauss_rule, on_side
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,13 @@ def node_positions(dimension: int, degree: int) -> Floats:
     if degree == 0:
         return np.full((1, dimension + 1), 1 / (dimension + 1))
     return lattice(dimension, degree) / degree
+
+
+@cache
+def node_rule(dimension: int, degree: int) -> Rule:
+    """The nodes as a rule, to sample data with."""
+    points = node_positions(dimension, degree)
+    return Rule(points, np.full(len(points), 1 / len(points)))
 
 
 def lagrange_tables(degree: int, points: Floats, derivatives: int = 0) -> Floats:
@@ -102,7 +109,9 @@ def flux_element(dimension: int, degree: int) -> FluxElement:
     components, divergence = _raw_flux_tables(degree, rule.points)
     mass = np.einsum("q,aqi,aqj->ij", rule.weights, components, components)
     orthonormal = np.linalg.inv(np.linalg.cholesky(mass)).T
-    to_divergence = _unit_orthogonal(degree, rule.points).T * rule.weights @ divergence @ orthonormal
+    to_divergence = (
+        _unit_orthogonal(degree, rule.points).T * rule.weights @ divergence @ orthonormal
+    )
     null_space = np.linalg.svd(to_divergence)[2][len(to_divergence) :].T
     combinations = orthonormal @ np.hstack([null_space, np.linalg.pinv(to_divergence)])
 
@@ -110,10 +119,7 @@ def flux_element(dimension: int, degree: int) -> FluxElement:
     tests = lagrange_tables(degree, facet.points)[0].T * facet.weights
     # |F| n = -d |T| grad(lambda) for the facet opposite the corner of lambda.
     normals = dimension * np.vstack([np.ones(dimension), -np.eye(dimension)])
-    traces = (
-        _raw_flux_tables(degree, side_rule(dimension, 2 * degree, side).points)[0]
-        for side in range(dimension + 1)
-    )
+    traces = (_raw_flux_tables(degree, on_side(facet, i).points)[0] for i in range(dimension + 1))
     moments = np.vstack(
         [tests @ np.tensordot(n, trace, 1) for n, trace in zip(normals, traces, strict=True)]
     )

@@ -126,7 +126,9 @@ class Mesh:
             neighbours=neighbours,
             origins=np.arange(self.cell_count, dtype=np.int32),
             regions=tuple(replace(g, members=self.cells_in(g)) for g in self.regions),
-            boundary_parts=tuple(replace(g, members=self.facets_in(g)) for g in self.boundary_parts),
+            boundary_parts=tuple(
+                replace(g, members=self.facets_in(g)) for g in self.boundary_parts
+            ),
         )
 
 

@@ -20,7 +20,8 @@ COORDINATES = ("x", "y", "z")
 
 def _polar_angle(y: Any, x: Any) -> Any:
     angle = np.arctan2(y, x)
-    return np.where(angle < 0, angle + 2 * np.pi, angle)
+    # y = -0.0 stands for the lower lip of a slit.
+    return np.where(np.signbit(angle), angle + 2 * np.pi, angle)
 
 
 def _error_function(argument: Any) -> Any:

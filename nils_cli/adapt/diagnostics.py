@@ -1,0 +1,166 @@
+"""Reasons not to take a level's figures at face value."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nils_cli.adapt.compatibility import check_balance
+from nils_cli.errors import ComputationError
+from nils_cli.estimate.estimator import Estimate
+from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.true_error import TrueError
+from nils_cli.fem.blocks import Block, Quadrature
+from nils_cli.fem.pointwise import dot
+from nils_cli.mesh.topology import describe_point
+from nils_cli.problem import Problem
+from nils_cli.sampling.coefficients import Data
+from nils_cli.sampling.dirichlet_jumps import dirichlet_jump
+from nils_cli.sampling.narrow_features import divergence_point
+from nils_cli.sampling.scales import scales_of
+from nils_cli.solve.result import Solved
+
+_WEIGHT_MARGIN = 100
+_RESONANT = 1e6
+_CHEAP_TO_SURVEY = 20_000
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    warnings: tuple[str, ...]
+    trusted: bool
+    """False while eta may lie far below the error, so that no tolerance counts as met."""
+
+    def adding(self, *warnings: str) -> "Diagnosis":
+        return Diagnosis((*self.warnings, *warnings), self.trusted)
+
+
+def diagnose(
+    setting: Setting, solved: Solved, estimate: Estimate, error: TrueError | None
+) -> Diagnosis:
+    warnings = list(_about_the_problem(setting.problem))
+    doubts: list[str] = []
+    if setting.final or setting.field.space.mesh.cell_count <= _CHEAP_TO_SURVEY:
+        peclet, waves = _cell_numbers(setting)
+        warnings += check_balance(setting, estimate, solved.imbalance)
+        warnings += _about_convection(estimate, peclet)
+        doubts += _about_indefiniteness(solved, estimate, waves)
+    if estimate.hidden.worst and estimate.hidden.squares.sum() > estimate.eta**2:
+        _, name, place = estimate.hidden.worst
+        warnings.append(
+            f"{name} has a narrow feature near {describe_point(place)} that this mesh's quadrature "
+            "misses, so eta is too small. Allow more elements, or start from a finer mesh."
+        )
+    elif estimate.unseen > 10 * estimate.eta:
+        warnings.append("The zz estimator sees no source, and on this mesh it is far too small.")
+    if (
+        error
+        and estimate.bound is not None
+        and error.energy > 1.001 * estimate.bound + _noise(estimate)
+    ):
+        warnings.append(
+            f"The distance to `exact` ({error.energy:.3g}) exceeds the guaranteed bound "
+            f"({estimate.bound:.3g}), so `exact` does not solve this problem."
+        )
+    return Diagnosis((*warnings, *doubts), trusted=not doubts)
+
+
+def about_a_foreign_field(setting: Setting, estimate: Estimate) -> Iterator[str]:
+    values = setting.field.values
+    # Files often hold six or seven digits.
+    if estimate.boundary_offset > 1e-3 * np.ptp(values) + 1e-5 * np.abs(values).max():
+        yield (
+            f"The field misses its Dirichlet values by up to {estimate.boundary_offset:.3g} (it runs "
+            f"from {values.min():.3g} to {values.max():.3g}). Are the boundary conditions the same "
+            "as the solver's? eta leaves this out; the oscillation and the bound include it."
+        )
+    size = estimate.eta if estimate.bound is None else estimate.bound
+    if size > 0.45 * estimate.energy_norm and size > 1e-10 * np.abs(values).max():
+        yield (
+            f"The error may be about as large as the solution: {size:.3g}, against an energy norm of "
+            f"{estimate.energy_norm:.3g}. Is this the field's equation, in the same units and signs?"
+        )
+
+
+def _noise(estimate: Estimate) -> float:
+    return 1e-9 * estimate.energy_norm + 1e-300
+
+
+def _about_the_problem(problem: Problem) -> Iterator[str]:
+    natural = scales_of(problem).auto_weight
+    unset = problem.estimator.weight is None and problem.estimator.kind == "least-squares"
+    if unset and not 1 / _WEIGHT_MARGIN <= natural <= _WEIGHT_MARGIN:
+        yield (
+            f"estimator.weight is 1 by default, but this problem's units call for about "
+            f"{natural:.2g}, so eta may be far too {'small' if natural > 1 else 'large'}. "
+            "Set estimator.weight: auto."
+        )
+    f1, f2 = problem.equation.f1, problem.equation.f2
+    if f1 and (point := divergence_point(problem.mesh, f1)) is not None:
+        yield (
+            f"{f1.name} seems not to be in L2 near {describe_point(point)}. The functional is then "
+            "infinite, and eta only reflects the quadrature. Give this source through f2."
+        )
+    if f2 and (point := divergence_point(problem.mesh, f2)) is not None:
+        yield (
+            f"{f2.name} seems not to be in L2 near {describe_point(point)}, so the solution has "
+            "infinite energy and eta only reflects the quadrature. Smooth the source."
+        )
+    if (point := dirichlet_jump(problem)) is not None:
+        yield (
+            f"The Dirichlet data jump at {describe_point(point)}. The solution then has infinite "
+            "energy and eta cannot fall to 0. Round the jump off, or use a Robin condition."
+        )
+
+
+def _cell_numbers(setting: Setting) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's Peclet number, and the radians of a wave between two of its nodes."""
+    equation, space = setting.problem.equation, setting.field.space
+    peclet, waves = np.zeros((2, space.mesh.cell_count))
+
+    def measure(block: Block) -> None:
+        data, spacing = Data(equation, block), block.diameter / space.degree
+        if data.b is not None:
+            speed = dot(data.b, data.b)
+            along = np.maximum(data.A.square(data.b), 1e-300)
+            peclet[block.cells] = (spacing * speed**1.5 / (2 * along)).max(axis=0)
+        if data.c is not None:
+            wave_number = np.sqrt(np.maximum(-data.c, 0.0) / data.A.eigenvalues()[0])
+            waves[block.cells] = (spacing * wave_number).max(axis=0)
+
+    if equation.b is not None or equation.c is not None:
+        Quadrature(space.mesh, 2).for_each(measure, 8)
+    return peclet, waves
+
+
+def _about_convection(estimate: Estimate, peclet: np.ndarray) -> Iterator[str]:
+    dominated = peclet > 1
+    if dominated.mean() > 0.1 or estimate.squares[dominated].sum() > 0.1 * estimate.eta**2:
+        yield (
+            f"Convection dominates {dominated.sum():,} of {len(peclet):,} cells (Peclet number up to "
+            f"{peclet.max():.3g}). The solution may oscillate, and eta may be far from the error. "
+            "Allow more elements."
+        )
+
+
+def _about_indefiniteness(solved: Solved, estimate: Estimate, waves: np.ndarray) -> Iterator[str]:
+    if waves.max() > 1:
+        yield (
+            f"The problem is indefinite and the mesh too coarse to trust: it has as few as "
+            f"{2 * np.pi / waves.max():.2g} nodes a wavelength. Allow more elements, or raise the degree."
+        )
+    elif solved.amplification is not None and estimate.energy_norm > 0:
+        # The discrete eigenvalues are off by about the relative error squared.
+        relative = (estimate.eta_flux or estimate.eta) / estimate.energy_norm
+        if (solved.amplification - 1) * relative**2 <= 0.2:
+            return
+        if solved.amplification > _RESONANT:
+            raise ComputationError(
+                "The problem is singular, or nearly so: -c lies within one part in "
+                f"{solved.amplification:.1g} of an eigenvalue, and the solution grows with every level."
+            )
+        yield (
+            f"The problem is indefinite and near a resonance, which magnifies errors "
+            f"{solved.amplification:.2g} times: the mesh is too coarse to trust. Allow more "
+            "elements; if the solution keeps growing, the problem is singular."
+        )

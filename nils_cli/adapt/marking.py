@@ -1,0 +1,43 @@
+"""Which cells to refine."""
+
+import numpy as np
+
+from nils_cli.arrays import Floats, Mask
+from nils_cli.mesh.simplex import Mesh
+from nils_cli.problem import Marking
+
+_FEWEST_ULPS = 1000
+_SMALLEST_SHARE = 1e-40
+"""Of the domain. Well below this, a cell's measure squared would underflow."""
+
+
+def mark(squares: Floats, marking: Marking) -> Mask:
+    """From the squared indicators. The set always holds a largest one."""
+    if marking.strategy == "uniform" or not squares.any():
+        return np.ones(len(squares), dtype=bool)
+    if marking.strategy == "doerfler":
+        return _smallest_set(squares, marking.theta)
+    reference = squares.max() if marking.strategy == "maximum" else squares.mean()
+    return squares >= min(marking.theta**2 * reference, squares.max())
+
+
+def too_small_to_halve(mesh: Mesh, diameters: Floats) -> Mask:
+    """Cells whose midpoints double precision could no longer place."""
+    lower, upper = mesh.bounding_box
+    floor = _SMALLEST_SHARE * np.max(upper - lower)
+    grain = _FEWEST_ULPS * np.finfo(float).eps
+    frozen = diameters < grain * np.abs([lower, upper]).max()
+    cells = np.flatnonzero(frozen)
+    distances = np.abs(mesh.points[mesh.cells[cells]]).max(axis=(1, 2))
+    frozen[cells] = diameters[cells] < np.maximum(grain * distances, floor)
+    return frozen
+
+
+def _smallest_set(squares: Floats, theta: float) -> Mask:
+    falling = np.sort(squares)[::-1]
+    sums = np.cumsum(falling)
+    count = min(int(np.searchsorted(sums, theta * sums[-1])) + 1, len(squares))
+    marked = squares > falling[count - 1]
+    ties = np.flatnonzero(squares == falling[count - 1])
+    marked[ties[: count - np.count_nonzero(marked)]] = True
+    return marked

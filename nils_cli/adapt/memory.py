@@ -1,0 +1,77 @@
+"""How much memory a level needs, and how much there is."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from math import comb
+from pathlib import Path
+
+from nils_cli.problem import Problem
+
+_RESERVE = 200e6
+_CGROUPS = Path("/sys/fs/cgroup")
+_CGROUP_FILES = (
+    ("", "memory.max", "memory.current", "inactive_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+def bytes_per_cell(problem: Problem) -> float:
+    """The peak, from the sizes of the local matrices, with factors fitted to measured runs."""
+    d, p = problem.mesh.dimension, problem.method.degree
+    k = p - 1 if problem.estimator.flux_degree is None else problem.estimator.flux_degree
+    nodes, multipliers = comb(p + d, d), (d + 1) * comb(k + d - 1, d - 1)
+    fluxes = multipliers + d * comb(k + d - 1, d)
+    recovery = 8 * fluxes * (multipliers + 3) + 30 * multipliers**2 + 30 * multipliers
+    solve = 28 * nodes**2
+    if problem.method.scheme == "lsfem":
+        solve = 45 * (nodes + multipliers) ** 2
+    return 100 * d + max(recovery, solve)
+
+
+def has_room(problem: Problem, cells: int) -> tuple[bool, str]:
+    """Whether a level of this many cells fits, and a phrase with the figures."""
+    needed = cells * bytes_per_cell(problem)
+    if needed < _RESERVE / 10:
+        return True, ""
+    available = available_bytes()
+    figures = f"about {describe_bytes(needed)} of memory, and {describe_bytes(available)} are free"
+    return 1.1 * needed + _RESERVE < available, figures
+
+
+def available_bytes() -> float:
+    """The least that the machine, the container and the process's own limit leave."""
+    import psutil
+
+    process = psutil.Process()
+    room = [psutil.virtual_memory().available, *_container_room()]
+    with suppress(AttributeError):  # not every system has rlimits
+        for kind, used in (psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data"):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                # Address space also counts pages that are reserved but never touched.
+                room.append((limit - getattr(process.memory_info(), used)) / 1.5)
+    return max(min(room), 0)
+
+
+def describe_bytes(count: float) -> str:
+    for unit, size in (("TB", 1e12), ("GB", 1e9)):
+        if count >= size:
+            return f"{float(f'{count / size:.2g}'):,g} {unit}"
+    return f"{float(f'{count / 1e6:.2g}'):g} MB"
+
+
+def _container_room(
+    root: Path = _CGROUPS, membership: Path = Path("/proc/self/cgroup")
+) -> Iterator[int]:
+    """What each enclosing control group leaves; Slurm and containers both use them."""
+    groups = {Path()}
+    with suppress(OSError):
+        for line in membership.read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups |= {group, *group.parents}
+    for group in groups:
+        for controller, limit, usage, reclaimable in _CGROUP_FILES:
+            folder = root / controller / group
+            with suppress(OSError, ValueError):
+                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                statistics = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                yield room + int(statistics.get(reclaimable, 0))

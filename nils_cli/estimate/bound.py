@@ -1,0 +1,161 @@
+"""The guaranteed upper bound of the energy error. docs/bound.md derives it."""
+
+from dataclasses import dataclass
+from math import pi, sqrt
+
+import numpy as np
+
+from nils_cli.arrays import Floats
+from nils_cli.estimate.boundary_terms import Lifted, measure_lifting
+from nils_cli.estimate.equilibration import equilibrate
+from nils_cli.estimate.functional import Functional, evaluate_functional
+from nils_cli.estimate.hypotheses import (
+    Hypotheses,
+    NoBound,
+    boundary_reaction,
+    hypotheses_of,
+    least_eigenvalues,
+)
+from nils_cli.estimate.lifting import Lifting
+from nils_cli.estimate.recovery import Setting
+from nils_cli.fem.blocks import Block, Quadrature
+from nils_cli.fem.quadrature import gauss_rule
+from nils_cli.sampling.boundary import dirichlet_origins, natural_sides, robin_factor
+from nils_cli.sampling.coefficients import enclose, gradient_of
+from nils_cli.sampling.narrow_features import square_integrable
+
+_WORTH_A_SOLVE = 0.01
+"""The share of the bound that a second solve must be able to remove."""
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryTerms:
+    outflow: Floats
+    lifting: Lifting
+    lifted: Lifted
+
+
+def guaranteed_bound(
+    setting: Setting, functional: Functional | None, boundary: BoundaryTerms, may_solve: bool
+) -> float | None:
+    """None if it needs a second solve and may not have one. Raises NoBound."""
+    problem = setting.problem
+    hypotheses = hypotheses_of(problem)
+    if isinstance(hypotheses, str):
+        raise NoBound(hypotheses)
+    closed = dirichlet_origins(problem).all()
+    if not (may_solve or (closed and functional is not None)):
+        return None
+    lifted = _rigorous_lifting(setting, boundary)
+    roots = np.sqrt(_cell_diffusions(setting, hypotheses, may_solve))
+
+    residual, improvable = np.inf, True
+    if closed and functional is not None:
+        local = sqrt(np.square(_local_terms(functional, lifted, boundary.outflow, roots)).sum())
+        means = sqrt((functional.residual_means**2 * functional.measures).sum())
+        overall = hypotheses.friedrichs * (means + sqrt(lifted.sink_squares.sum()))
+        residual = local + overall
+        reacts = hypotheses.reaction is not None or hypotheses.least_slope > 0
+        improvable = reacts or overall > _WORTH_A_SOLVE * residual
+    if may_solve and improvable:
+        residual = min(
+            residual, _equilibrated_residual(setting, hypotheses, boundary, lifted, roots)
+        )
+    bound = sqrt(residual**2 / (1 - 2 * hypotheses.deficit) + lifted.energies.sum())
+    if not np.isfinite(bound):
+        raise NoBound(
+            "alpha + b . n / 2 vanishes on a Robin boundary that meets inexact Dirichlet values"
+        )
+    return bound
+
+
+def _local_terms(functional: Functional, lifted: Lifted, outflow: Floats, roots: Floats) -> Floats:
+    """What multiplies ||A^1/2 grad v|| on each cell, once the residual's mean is set aside."""
+    deviations = np.sqrt(functional.residual_deviations) + np.sqrt(lifted.sink_squares)
+    return (
+        np.sqrt(functional.flux_squares)
+        + (functional.diameters * deviations / pi + outflow) / roots
+    )
+
+
+def _equilibrated_residual(
+    setting: Setting, hypotheses: Hypotheses, boundary: BoundaryTerms, lifted: Lifted, roots: Floats
+) -> float:
+    extra_sinks = lifted.sink_integrals / setting.field.space.mesh.measures()
+    balanced = equilibrate(setting, _cell_reactions(setting, hypotheses), extra_sinks)
+    functional = evaluate_functional(setting, balanced.flux)
+    squares = _local_terms(functional, lifted, boundary.outflow, roots) ** 2
+
+    # A reaction can absorb the residual's mean, or all of the residual: take the cheaper.
+    cells = np.flatnonzero(balanced.reactions)
+    means = ((functional.residual_means + extra_sinks) ** 2 * functional.measures)[cells]
+    deviations = (np.sqrt(functional.residual_deviations) + np.sqrt(lifted.sink_squares))[cells]
+    flux_terms = (np.sqrt(functional.flux_squares) + boundary.outflow / roots)[cells]
+    doubled = 2 * balanced.reactions[cells]
+    squares[cells] = (
+        np.minimum(squares[cells], flux_terms**2 + deviations**2 / doubled) + means / doubled
+    )
+    on_robin = balanced.boundary_cost + _lifting_on_robin(setting, boundary.lifting)
+    return sqrt(squares.sum() + on_robin / 2)
+
+
+def _lifting_on_robin(setting: Setting, lifting: Lifting) -> float:
+    """The integral of (alpha w)^2 / (alpha + b . n / 2)."""
+    cost = 0.0
+    for condition, side in natural_sides(setting.problem, setting.field.space):
+        if condition.alpha is not None and not lifting.vanishes:
+            squares = (robin_factor(condition, side) * lifting.on(side)[0]) ** 2
+            room = np.maximum(boundary_reaction(setting.problem, condition, side), 0.0)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                cost += side.integral(np.where(squares > 0, squares / room, 0.0)).sum()
+    return cost
+
+
+def _rigorous_lifting(setting: Setting, boundary: BoundaryTerms) -> Lifted:
+    """Quadrature along rays can miss the energy of singular Dirichlet data."""
+    lifting, mesh = boundary.lifting, setting.field.space.mesh
+    if not lifting.curved_data or not lifting.singular_vertices.any():
+        return boundary.lifted
+    nearby = np.flatnonzero(lifting.singular_vertices[mesh.cells].any(axis=1))
+    block = Block(mesh, nearby, gauss_rule(mesh.dimension, 2 * setting.field.space.degree))
+    state = setting.state(block)
+    if (
+        boundary.lifted.energies[nearby].sum()
+        <= 1e-12 * block.integral(state.A.square(state.gradient)).sum()
+    ):
+        return boundary.lifted  # singular across the boundary only, as at a re-entrant corner
+    g = next(iter(lifting.curved_data.values()))
+    alone = sum(condition.kind == "dirichlet" for condition in setting.problem.conditions) == 1
+    if not (alone and square_integrable(setting.problem.mesh, gradient_of(g, mesh.dimension))):
+        raise NoBound(
+            "the Dirichlet data are singular, and no extension of finite energy was found"
+        )
+    lifting.fade_out(g)
+    return measure_lifting(setting, lifting)
+
+
+def _cell_diffusions(setting: Setting, hypotheses: Hypotheses, thorough: bool) -> Floats:
+    """A lower bound of A's eigenvalues on each cell."""
+    A, mesh = setting.problem.equation.A, setting.field.space.mesh
+    if (A.piecewise_constant and len(A.pieces) == 1) or not (thorough or mesh.cell_count < 5000):
+        return np.array([hypotheses.least_diffusion])
+    least = np.empty(mesh.cell_count)
+
+    def bound_below(block: Block) -> None:
+        least[block.cells] = least_eigenvalues(A, block.origins, *block.box)
+
+    Quadrature(mesh, 0).for_each(bound_below, 8)
+    return np.fmax(least, hypotheses.least_diffusion)
+
+
+def _cell_reactions(setting: Setting, hypotheses: Hypotheses) -> Floats:
+    """A lower bound of c - div b / 2 + dN/du on each cell, or 0."""
+    mesh, reaction = setting.field.space.mesh, hypotheses.reaction
+    least = np.zeros(mesh.cell_count)
+    if reaction is not None:
+
+        def bound_below(block: Block) -> None:
+            least[block.cells] = enclose(reaction, block.origins, *block.box)[0][0]
+
+        Quadrature(mesh, 0).for_each(bound_below, 8)
+    return np.fmax(least + hypotheses.least_slope, 0.0)

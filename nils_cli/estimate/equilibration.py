@@ -1,0 +1,77 @@
+"""The recovery again with an infinite weight, so that the flux balances each cell's source."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nils_cli.arrays import Floats, Ints
+from nils_cli.estimate.flux import Flux
+from nils_cli.estimate.hypotheses import boundary_reaction
+from nils_cli.estimate.recovery import Setting, minimise
+from nils_cli.fem.blocks import Block
+from nils_cli.fem.hybrid import FluxTerms
+from nils_cli.sampling.boundary import facet_moments, natural_sides, prescribed_moments
+from nils_cli.sampling.scales import scales_of
+
+_NEARLY_INFINITE = 1e8
+"""kappa^2, in units of the Friedrichs constant's square."""
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrated:
+    flux: Flux
+    reactions: Floats
+    """As used: where this is 0 the residual's mean is 0."""
+    boundary_cost: float
+    """The integral of mu^2 / (alpha + b . n / 2), where mu is the outflow added to balance it."""
+
+
+def equilibrate(setting: Setting, reactions: Floats, extra_sinks: Floats) -> Equilibrated:
+    """Cells with a positive reaction may keep a residual, weighted by 1 / (2 reaction).
+
+    `extra_sinks` adds a constant on each cell to b . grad u + c u + N(u) - f1.
+    """
+    problem = setting.problem
+    greatest = _NEARLY_INFINITE * scales_of(problem).friedrichs ** 2
+    reactions = np.where(reactions * greatest > 1, reactions, 0.0)
+    weights = 1 / np.maximum(2 * reactions, 1 / greatest)
+
+    def terms(block: Block) -> FluxTerms:
+        state = setting.state(block)
+        source = state.sink + extra_sinks[None, block.cells]
+        return FluxTerms(state.A.inverse, weights[None, block.cells], None, state.flux, source)
+
+    places, moments = prescribed_moments(problem, setting.field, setting.element.degree)
+    cost = 0.0
+    cells, pieces = setting.forest.closed_pieces()
+    if len(cells):
+        sinks = np.empty(len(reactions))
+
+        def integrate(block: Block) -> None:
+            sinks[block.cells] = block.integral(terms(block).source)
+
+        setting.quadrature.for_each(integrate)
+        owners = places // len(setting.element.moments)
+        surplus = sinks + np.bincount(owners, moments, len(sinks))
+        piece_of_cell = np.full(len(sinks), pieces.max() + 1)
+        piece_of_cell[cells] = pieces
+        stuck = np.append(np.bincount(pieces, reactions[cells]) == 0, False)
+        net = np.append(np.bincount(pieces, surplus[cells]), 0.0) * stuck
+        cost = _vent_through_robin(setting, moments, piece_of_cell[owners], net)
+    flux = minimise(setting, terms, (places, moments), balanced=reactions == 0)
+    return Equilibrated(flux, reactions, cost)
+
+
+def _vent_through_robin(setting: Setting, moments: Floats, pieces: Ints, net: Floats) -> float:
+    """Shift the outflow so that pieces with no outlet and no reaction balance. Returns the cost."""
+    problem, degree = setting.problem, setting.element.degree
+    rooms = []
+    for condition, side in natural_sides(problem, setting.field.space):
+        least = boundary_reaction(problem, condition, side).min(axis=0, keepdims=True)
+        rooms.append(facet_moments(degree, side, np.maximum(least, 0.0)).ravel())
+    room = np.concatenate(rooms)
+    capacity = np.bincount(pieces, room, len(net))
+    # A pure Neumann problem has no room, and needs none: its data balance.
+    level = np.divide(net, capacity, out=np.zeros(len(net)), where=capacity > 0)
+    moments -= level[pieces] * room
+    return float(level @ net)

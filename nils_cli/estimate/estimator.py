@@ -1,0 +1,129 @@
+"""From an equation and a field to everything that can be said about the field's error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from math import sqrt
+
+import numpy as np
+
+from nils_cli.arrays import Floats
+from nils_cli.errors import ComputationError
+from nils_cli.estimate import baselines
+from nils_cli.estimate.bound import BoundaryTerms, guaranteed_bound
+from nils_cli.estimate.boundary_terms import measure_lifting, unresolved_outflow
+from nils_cli.estimate.flux import Flux
+from nils_cli.estimate.functional import Functional, evaluate_functional
+from nils_cli.estimate.hidden_data import Hidden, hidden_data
+from nils_cli.estimate.hypotheses import NoBound
+from nils_cli.estimate.lifting import Lifting
+from nils_cli.estimate.recovery import Setting
+from nils_cli.mesh.topology import describe_point
+
+_BLIND = 100
+"""Averaging sees no source. Where the residual estimator is this much larger, it knows better."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    squares: Floats
+    """eta^2 on each cell."""
+    eta: float
+    eta_flux: float | None
+    eta_balance: float | None
+    oscillation: float
+    unseen: float
+    """About what data that quadrature misses would add to eta."""
+    hidden: Hidden
+    marking_squares: Floats
+    """eta^2 with the oscillation and the unseen data."""
+    energy_norm: float
+    diameters: Floats
+    boundary_offset: float
+    """The largest distance of a nodal value from its Dirichlet value."""
+    bound: float | None
+    why_no_bound: str | None
+    cell_fluxes: Callable[[], Floats]
+
+    @property
+    def total(self) -> float:
+        """What a tolerance is compared with."""
+        return sqrt(self.eta**2 + self.oscillation**2 + self.unseen**2)
+
+
+def estimate_error(setting: Setting, flux: Flux | None) -> Estimate:
+    """`flux` is the recovered flux; the baseline estimators need none."""
+    functional, blind_spots = None, 0.0
+    cells: Functional | baselines.RawFlux
+    if flux is not None:
+        cells = functional = evaluate_functional(setting, flux)
+        squares = functional.flux_squares + functional.balance_squares
+        cell_fluxes = flux.cell_means
+    else:
+        cells = baselines.raw_flux(setting)
+        squares, blind_spots = _baseline_squares(setting, cells)
+        cell_fluxes = partial(cells.cell_means, setting.field.space.degree)
+    eta = sqrt(squares.sum())
+    if not np.isfinite(eta):
+        raise ComputationError(
+            "eta is not finite: the data or the solution overflow. Rescale them."
+        )
+
+    boundary, oscillations = _boundary_terms(setting, eta)
+    hidden = hidden_data(setting, cells.measures)
+    unseen = hidden.squares + blind_spots
+    bound, why_no_bound = _bound(setting, functional, boundary, hidden)
+    return Estimate(
+        squares=squares,
+        eta=eta,
+        eta_flux=functional and sqrt(functional.flux_squares.sum()),
+        eta_balance=functional and sqrt(functional.balance_squares.sum()),
+        oscillation=sqrt(oscillations.sum()),
+        unseen=sqrt(unseen.sum()),
+        hidden=hidden,
+        marking_squares=squares + oscillations + unseen,
+        energy_norm=sqrt(cells.energies.sum()),
+        diameters=cells.diameters,
+        boundary_offset=boundary.lifting.largest_offset,
+        bound=bound,
+        why_no_bound=why_no_bound,
+        cell_fluxes=cell_fluxes,
+    )
+
+
+def _baseline_squares(setting: Setting, raw: baselines.RawFlux) -> tuple[Floats, Floats | float]:
+    residuals = baselines.residual_squares(setting, raw)
+    if setting.problem.estimator.kind == "residual":
+        return residuals, 0.0
+    squares = baselines.averaging_squares(setting, raw)
+    return squares, residuals if residuals.sum() > _BLIND**2 * squares.sum() else 0.0
+
+
+def _boundary_terms(setting: Setting, eta: float) -> tuple[BoundaryTerms, Floats]:
+    outflow, weighted_outflow = unresolved_outflow(setting)
+    lifting = Lifting(setting.problem, setting.field)
+    lifted = measure_lifting(setting, lifting)
+    if lifting.largest_offset > 1e-12 * np.abs(setting.field.values).max() and (
+        lifted.energies.sum() > (0.03 * eta) ** 2
+    ):
+        lifting.spread_offsets()
+        lifted = measure_lifting(setting, lifting)
+    return BoundaryTerms(outflow, lifting, lifted), weighted_outflow**2 + lifted.energies
+
+
+def _bound(
+    setting: Setting, functional: Functional | None, boundary: BoundaryTerms, hidden: Hidden
+) -> tuple[float | None, str | None]:
+    wish, needed = setting.problem.estimator.bound, setting.problem.stop.bound is not None
+    if wish == "none" and not needed:
+        return None, "estimator.bound is none"
+    try:
+        bound = guaranteed_bound(
+            setting, functional, boundary, setting.final or needed or wish == "all"
+        )
+    except NoBound as reason:
+        return None, str(reason)
+    if bound is not None and hidden.worst is not None and hidden.effect > 0.1 * bound:
+        _, name, place = hidden.worst
+        return None, f"the mesh is too coarse to integrate {name} near {describe_point(place)}"
+    return bound, None

@@ -1,0 +1,50 @@
+"""The error itself, where the exact solution is known."""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from nils_cli.arrays import Floats
+from nils_cli.estimate.flux import Flux
+from nils_cli.estimate.recovery import Setting
+from nils_cli.fem.blocks import Block
+from nils_cli.fem.pointwise import difference, dot
+from nils_cli.problem import Coefficient
+from nils_cli.sampling.coefficients import gradient_of, sample
+from nils_cli.sampling.rules import error_quadrature
+
+
+@dataclass(frozen=True, eq=False)
+class TrueError:
+    energy_squares: Floats
+    """Per cell."""
+    h1: float
+    total: float | None
+    """The paper's norm: u in H1 with sigma in H(div). None without a recovered flux."""
+
+    @property
+    def energy(self) -> float:
+        return sqrt(self.energy_squares.sum())
+
+
+def true_error(setting: Setting, exact: Coefficient, flux: Flux | None) -> TrueError:
+    space = setting.field.space
+    exact_gradient = gradient_of(exact, space.mesh.dimension)
+    energy, h1, hdiv = np.zeros((3, space.mesh.cell_count))
+
+    def integrate(block: Block) -> None:
+        state = setting.state(block)
+        u, gradient = sample(exact, block)[0], sample(exact_gradient, block)
+        slope_error = difference(gradient, state.gradient)
+        energy[block.cells] = block.integral(state.A.square(slope_error))
+        h1[block.cells] = block.integral(dot(slope_error, slope_error) + (u - state.u) ** 2)
+        if flux is not None:
+            tau, divergence = flux.on(block)
+            flux_error = difference(state.flux_of(gradient), tau)
+            divergence_error = divergence + state.sink_of(u, gradient)
+            hdiv[block.cells] = block.integral(dot(flux_error, flux_error) + divergence_error**2)
+
+    quadrature = error_quadrature(setting.problem, space, setting.element.degree, exact_gradient)
+    quadrature.for_each(integrate, setting.element.size)
+    return TrueError(energy, sqrt(h1.sum()), flux and sqrt(h1.sum() + hdiv.sum()))

@@ -1,0 +1,116 @@
+"""Small vectors and matrices whose entries are arrays of values at many points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add
+from typing import TypeAlias
+
+import numpy as np
+
+from nils_cli.arrays import Floats
+
+Vector: TypeAlias = list[Floats]
+Matrix: TypeAlias = list[Vector]
+
+ZERO: Floats = np.zeros((1, 1))
+ONE: Floats = np.ones((1, 1))
+
+
+def total(terms: Iterable[Floats | None]) -> Floats:
+    """The sum of the terms that are there. Smaller shapes are added first, as that is cheaper."""
+    present = sorted((term for term in terms if term is not None), key=np.size)
+    return reduce(add, present) if present else ZERO
+
+
+def times(factor: Floats, values: Floats) -> Floats:
+    """The product, without a pass over the values where the factor is the constant 1."""
+    return values if factor.size == 1 and factor.flat[0] == 1 else factor * values
+
+
+def dot(u: Vector, v: Vector) -> Floats:
+    return reduce(add, (a * b for a, b in zip(u, v, strict=True)))
+
+
+def apply(matrix: Matrix, vector: Vector) -> Vector:
+    return [dot(row, vector) for row in matrix]
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    return [list(column) for column in zip(*matrix, strict=True)]
+
+
+def scaled(factor: Floats, vector: Vector) -> Vector:
+    return [times(factor, component) for component in vector]
+
+
+def difference(u: Vector, v: Vector) -> Vector:
+    return [a - b for a, b in zip(u, v, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetric:
+    """A symmetric matrix. A single entry stands for that multiple of the identity."""
+
+    rows: Matrix
+
+    @property
+    def isotropic(self) -> bool:
+        return len(self.rows) == 1
+
+    def __matmul__(self, vector: Vector) -> Vector:
+        return scaled(self.rows[0][0], vector) if self.isotropic else apply(self.rows, vector)
+
+    def square(self, vector: Vector) -> Floats:
+        """vector . self vector"""
+        if self.isotropic:
+            return times(self.rows[0][0], dot(vector, vector))
+        return dot(vector, self @ vector)
+
+    def between(self, vectors: Matrix, factor: Floats) -> dict[tuple[int, int], Floats]:
+        """factor * vectors[i] . self vectors[j], for i <= j."""
+        pairs = [(i, j) for j in range(len(vectors)) for i in range(j + 1)]
+        if self.isotropic:
+            weight = self.rows[0][0]
+            return {(i, j): times(weight, factor * dot(vectors[i], vectors[j])) for i, j in pairs}
+        images = [self @ scaled(factor, vector) for vector in vectors]
+        return {(i, j): dot(vectors[i], images[j]) for i, j in pairs}
+
+    @cached_property
+    def adjugate(self) -> Matrix:
+        a = self.rows
+        if len(a) < 3:
+            return [[ONE]] if self.isotropic else [[a[1][1], -a[0][1]], [-a[0][1], a[0][0]]]
+        return [
+            [
+                a[i - 2][j - 2] * a[i - 1][j - 1] - a[i - 2][j - 1] * a[i - 1][j - 2]
+                for j in range(3)
+            ]
+            for i in range(3)
+        ]
+
+    @cached_property
+    def determinant(self) -> Floats:
+        return self.rows[0][0] if self.isotropic else dot(self.rows[0], self.adjugate[0])
+
+    @cached_property
+    def inverse(self) -> Symmetric:
+        reciprocal = 1 / self.determinant
+        if self.isotropic:
+            return Symmetric([[reciprocal]])
+        return Symmetric([scaled(reciprocal, row) for row in self.adjugate])
+
+    def eigenvalues(self) -> tuple[Floats, Floats]:
+        """The least and the greatest."""
+        if self.isotropic:
+            return self.rows[0][0], self.rows[0][0]
+        size = len(self.rows)
+        if size == 2:
+            (a, b), (_, c) = self.rows
+            greatest = (a + c) / 2 + np.hypot((a - c) / 2, b)
+            return self.determinant / greatest, greatest
+        entries = np.stack(np.broadcast_arrays(*(e for row in self.rows for e in row)), axis=-1)
+        values = np.linalg.eigvalsh(entries.reshape(*entries.shape[:-1], size, size))
+        return values[..., 0], values[..., -1]

@@ -1,0 +1,109 @@
+"""The Galerkin equations at a given u: their residual and their Jacobian."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nils_cli.arrays import Floats
+from nils_cli.fem.assembly import free_unknowns, lagrange_hierarchy
+from nils_cli.fem.blocks import Block
+from nils_cli.fem.forms import local_loads, local_matrices
+from nils_cli.fem.lagrange import Field, LagrangeSpace
+from nils_cli.fem.pointwise import apply, scaled, total
+from nils_cli.fem.reference import lagrange_basis, mass_matrix
+from nils_cli.linalg.multigrid import Hierarchy
+from nils_cli.linalg.solver import Kind, LinearSolver
+from nils_cli.linalg.sparse import SparseMatrix
+from nils_cli.problem import Problem
+from nils_cli.sampling.anchoring import floats_freely
+from nils_cli.sampling.boundary import dirichlet_values, natural_sides, outflow, robin_factor
+from nils_cli.sampling.coefficients import State, derivatives, sample
+from nils_cli.sampling.rules import galerkin_quadrature
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    residual: Floats
+    jacobian: SparseMatrix
+    indefinite: bool
+    """Somewhere c + dN/du or alpha is negative."""
+
+
+class GalerkinSystem:
+    def __init__(self, problem: Problem, space: LagrangeSpace, final: bool) -> None:
+        self.problem, self.space = problem, space
+        self.fixed, self.boundary_values = dirichlet_values(problem, space)
+        self.unknowns, self.free_dofs = free_unknowns(space.cell_dofs, self.fixed)
+        self.quadrature = galerkin_quadrature(problem, space, final)
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        return lagrange_hierarchy(self.space, self.fixed, self.unknowns, self.free_dofs)
+
+    def first_iterate(self, guess: Floats | float) -> Floats:
+        return np.where(self.fixed, self.boundary_values, guess)
+
+    def stepped(self, u: Floats, step: Floats) -> Floats:
+        moved = u.copy()
+        moved[self.free_dofs] += step
+        return moved
+
+    def residual(self, u: Floats) -> Floats:
+        return self._assemble(u, None)[0]
+
+    def linearise(self, u: Floats) -> Linearisation:
+        cells, size = self.space.cell_dofs.shape
+        matrices = np.empty((cells, size, size))
+        residual, indefinite = self._assemble(u, matrices)
+        return Linearisation(residual, self.unknowns.matrix(matrices), indefinite)
+
+    def solver(self, linearisation: Linearisation) -> LinearSolver:
+        if linearisation.indefinite or self.problem.equation.b is not None:
+            kind = Kind.GENERAL
+        else:
+            kind = Kind.SEMIDEFINITE if floats_freely(self.problem) else Kind.DEFINITE
+        return LinearSolver.with_multigrid(linearisation.jacobian, kind, self.hierarchy)
+
+    def masses(self) -> Floats:
+        """The integral of each free basis function."""
+        mesh = self.space.mesh
+        means = mass_matrix(mesh.dimension, self.space.degree).sum(axis=0)
+        return self.unknowns.vector(np.outer(mesh.measures(), means))
+
+    def _assemble(self, u: Floats, matrices: Floats | None) -> tuple[Floats, bool]:
+        equation, degree, d = self.problem.equation, self.space.degree, self.space.mesh.dimension
+        field = Field(self.space, u)
+        slope = equation.nonlinear and derivatives(equation.nonlinear, "u")
+        loads = np.empty(self.space.cell_dofs.shape)
+        reactions = [0.0]
+
+        def on_cells(block: Block) -> None:
+            state, basis = State(equation, block, field), lagrange_basis(degree, block.rule)
+            flux = apply(block.inverse, scaled(block.measure, state.flux))
+            terms = dict(enumerate(flux)) | {d: state.sink * -block.measure}
+            loads[block.cells] = local_loads(block.count, basis, terms).T
+            if matrices is None:
+                return
+            symmetric, convective = state.A.between(block.inverse, block.measure), {}
+            if state.c is not None or slope:
+                reaction = total([state.c, slope and sample(slope, block, state.u)[0]])
+                symmetric[d, d] = reaction * block.measure
+                reactions.append(reaction.min())
+            if state.b is not None:
+                speeds = apply([scaled(block.measure, row) for row in block.inverse], state.b)
+                convective = {(d, axis): speed for axis, speed in enumerate(speeds)}
+            local = local_matrices(block.count, basis, basis, symmetric, convective)
+            matrices[block.cells] = local.transpose(2, 0, 1)
+
+        self.quadrature.for_each(on_cells, loads.shape[1] ** 2)
+        for condition, side in natural_sides(self.problem, self.space):
+            basis = lagrange_basis(degree, side.rule)
+            leaving = outflow(condition, side, field) * side.area
+            loads[side.cells] -= local_loads(side.count, basis, {d: leaving}).T
+            if matrices is not None and condition.alpha is not None:
+                alpha = robin_factor(condition, side)
+                reactions.append(alpha.min())
+                local = local_matrices(side.count, basis, basis, {(d, d): alpha * side.area})
+                matrices[side.cells] += local.transpose(2, 0, 1)
+        return self.unknowns.vector(loads), min(reactions) < 0

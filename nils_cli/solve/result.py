@@ -1,0 +1,31 @@
+"""What a solver returns, and how closely it solves."""
+
+from dataclasses import dataclass
+
+from nils_cli.fem.lagrange import Field, LagrangeSpace
+
+_SMALL_SYSTEM = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    field: Field
+    iterations: int | None = None
+    newton_iterations: int | None = None
+    amplification: float | None = None
+    """Indefinite problems: how much more this operator's inverse magnifies u than -div A grad's."""
+    imbalance: float | None = None
+    """Pure Neumann problems with convection: the total source that had to be taken out."""
+
+
+def solver_tolerance(space: LagrangeSpace, has_guess: bool, final: bool) -> float:
+    """By how much to cut the first iterate's algebraic error.
+
+    The last level's solution is already within the discretisation error, so a hundredth of that is
+    plenty, until the level whose solution is the result.
+    """
+    if not has_guess:
+        return 1e-12
+    if space.size <= _SMALL_SYSTEM:
+        return 1e-9
+    return 1e-7 if final else 1e-2
