@@ -48,7 +48,7 @@ class Cleaned:
     positions: Ints
     """For each of the mesh's cells, the file's cell that it came from."""
     centred: list[Ints]
-    """The corners whose means are the mesh's last vertices."""
+    """The corners whose means are the mesh's last vertices, if splitting added any."""
     merged_count: int = 0
     notices: tuple[str, ...] = ()
 
@@ -179,23 +179,14 @@ def _assembled(
 ) -> Cleaned:
     """The mesh in which each point is replaced by its `stand_in`."""
     merged_count = int(np.count_nonzero(stand_in != np.arange(len(points))))
-    first_copy = np.arange(raw.cell_count)
-    all_points, centred, simplices, parents = points, [], [], []
-    for block in blocks:
-        corners, positions = block.corners, block.positions
-        if merged_count:
-            corners = stand_in[corners]
-        if (copies := _first_copies(corners)) is not None:
-            first_copy[positions] = positions[copies]
-            originals = copies == np.arange(len(copies))
-            corners, positions = corners[originals], positions[originals]
-        split = split_cells(block.shape, corners, points, len(all_points))
-        simplices.append(split.simplices)
-        parents.append(positions[split.parents])
-        if len(split.centred):
-            centred.append(corners[split.centred])
-            all_points = np.concatenate([all_points, points[centred[-1]].mean(axis=1)])
-    cells, positions = np.concatenate(simplices), np.concatenate(parents)
+    joined = [replace(b, nodes=stand_in[b.corners]) for b in blocks] if merged_count else blocks
+    distinct, first_copy = _without_copies(joined, raw.cell_count)
+    splits = split_cells([(block.shape, block.corners) for block in distinct], points)
+    pairs = list(zip(distinct, splits, strict=True))
+    centred = [block.corners[split.centred] for block, split in pairs if len(split.centred)]
+    all_points = np.concatenate([points, *(points[corners].mean(axis=1) for corners in centred)])
+    cells = np.concatenate([split.simplices for split in splits])
+    positions = np.concatenate([block.positions[split.parents] for block, split in pairs])
     if len(cells) == 0:
         raise InputError("all its cells are flat: they repeat their corners. Mesh it again.")
     if (positions[1:] < positions[:-1]).any():
@@ -218,14 +209,13 @@ def _assembled(
     return Cleaned(mesh, points, rounding, blocks, vertex_of, positions, centred, merged_count)
 
 
-def _first_copies(corners: Ints) -> Ints | None:
-    """For each cell, the first with the same corners; None if no cell is repeated."""
-    salts = np.random.default_rng(0).integers(1 << 60, size=corners.max() + 1)
-    fingerprints = salts[corners[:, 0]]
-    for column in corners.T[1:]:
-        fingerprints += salts[column]
-    fingerprints.sort()
-    if (fingerprints[1:] != fingerprints[:-1]).all():
-        return None
-    ids, first_of = set_ids(corners)
-    return first_of[ids]
+def _without_copies(blocks: list[CellBlock], cell_count: int) -> tuple[list[CellBlock], Ints]:
+    """Each cell once, and for every position that of the first cell with the same corners."""
+    distinct, first_copy = [], np.arange(cell_count)
+    for block in blocks:
+        ids, first_of = set_ids(block.corners)
+        if len(first_of) < len(ids):
+            first_copy[block.positions] = block.positions[first_of[ids]]
+            block = CellBlock(block.shape, block.nodes[first_of], block.positions[first_of])
+        distinct.append(block)
+    return distinct, first_copy

@@ -48,7 +48,7 @@ def _merged(groups: list[RawGroup]) -> list[RawGroup]:
     numbers = defaultdict(set)
     for group in groups:
         numbers[group.name, group.dimension].add(group.number)
-    members = defaultdict(list)
+    members: dict[tuple, list[Ints]] = defaultdict(list)
     for group in groups:
         name, number = group.name, group.number
         if name is not None and len(numbers[name, group.dimension]) > 1:

@@ -20,7 +20,7 @@ _SCALAR_LIST = {2: 6, 3: 12}
 
 @dataclass(frozen=True, eq=False)
 class _Entity:
-    """The cells that belong to exactly the same groups, which is how format 4.1 lets them overlap."""
+    """The cells that are in exactly the same groups: this is how format 4.1 lets them overlap."""
 
     tag: int
     physical_tags: list[int]

@@ -130,19 +130,19 @@ def matching_values(field: Field, space: LagrangeSpace) -> Floats:
 
 def _in_order_of(theirs: Mesh, ours: Mesh, hosts: Ints) -> Ints:
     """Their cells, each with its vertices in the order of its host's."""
-    rounding = rounding_error(theirs.points)
-    their_corners = theirs.points.T[:, theirs.cells]
-    sizes = np.abs(their_corners - their_corners[..., :1]).max(axis=(0, 2))
-    reach = contact_distance(rounding, sizes)
-    reordered = np.empty_like(theirs.cells)
-    rows = np.arange(len(hosts))
-    for corner, vertices in enumerate(ours.cells[hosts].T):
-        gaps = np.abs(their_corners - ours.points.T[:, vertices, None]).max(axis=0)
-        nearest = gaps.argmin(axis=1)
-        moved = gaps[rows, nearest] > reach
+    their_corners, our_corners = (
+        np.ascontiguousarray(points.T).take(cells.T, axis=1)
+        for points, cells in ((theirs.points, theirs.cells), (ours.points, ours.cells[hosts]))
+    )
+    sizes = np.abs(their_corners - their_corners[:, :1]).max(axis=(0, 1))
+    reach = contact_distance(rounding_error(theirs.points), sizes)
+    reordered, rows = np.empty_like(theirs.cells), np.arange(len(hosts))
+    for corner in range(ours.dimension + 1):
+        gaps = np.abs(their_corners - our_corners[:, corner, None]).max(axis=0)
+        moved = gaps.min(axis=0) > reach
         if moved.any():
             raise _another_mesh(ours, hosts[moved.argmax()])
-        reordered[:, corner] = theirs.cells[rows, nearest]
+        reordered[:, corner] = theirs.cells[rows, gaps.argmin(axis=0)]
     return reordered
 
 

@@ -38,7 +38,7 @@ def coincident_points(points: Floats, tolerances: Floats) -> Ints:
 
 def connected_labels(count: int, first: Ints, second: Ints) -> Ints:
     """For each of `count` items, the lowest one that a chain of the given pairs leads to."""
-    labels = np.arange(count)
+    labels: Ints = np.arange(count)
     while len(first):
         np.minimum.at(labels, np.maximum(first, second), np.minimum(first, second))
         labels = _roots(labels)

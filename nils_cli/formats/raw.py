@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -107,7 +107,7 @@ def rows_by_label(labels: Ints) -> list[tuple[int, Ints]]:
     return [(int(labels[rows[0]]), rows) for rows in np.split(order, starts)]
 
 
-def joined_indices(parts: list[Ints]) -> Ints:
+def joined_indices(parts: Sequence[Ints]) -> Ints:
     return np.concatenate(parts) if parts else np.empty(0, np.int64)
 
 

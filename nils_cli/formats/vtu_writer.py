@@ -76,7 +76,7 @@ def region_numbers(mesh: Mesh) -> Ints:
         return np.zeros(mesh.cell_count, np.int32)
     numbers = group_numbers(mesh.regions)
     size = max(int(origins.max(initial=0)) for origins in (mesh.origins, *_members(mesh))) + 1
-    of_origin = np.zeros(size, np.int32 if max(map(abs, numbers)) < 2**31 else np.int64)
+    of_origin: Ints = np.zeros(size, np.int32 if max(map(abs, numbers)) < 2**31 else np.int64)
     numbered = zip(_members(mesh), numbers, strict=True)
     for members, number in sorted(numbered, key=lambda pair: -len(pair[0])):
         of_origin[members] = number

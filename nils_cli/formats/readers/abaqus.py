@@ -112,7 +112,9 @@ class _Body:
         if "AX" in kind:
             self.raw.notices.append("its axisymmetric elements are read as a plane mesh in x, y.")
         rows = numbers.reshape(-1, width + 1)
-        self.raw.add_cells(shape, self.nodes.rows(rows[:, 1:], "an element"))
+        # A quadratic line lists its middle node second.
+        listed = rows[:, [1, -1]] if shape is shapes.LINE else rows[:, 1:]
+        self.raw.add_cells(shape, self.nodes.rows(listed, "an element"))
         self._element_labels.append(rows[:, 0])
         self.extend("ELSET", card, rows[:, 0])
 

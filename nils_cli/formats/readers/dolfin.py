@@ -57,7 +57,7 @@ def read(path: Path) -> RawMesh:
 
 def _columns(parent: Element, keys: list[str], dtype: type = np.int64) -> NDArray:
     pick = itemgetter(*keys)
-    numbers = np.array([pick(entry.attrib) for entry in parent], dtype)
+    numbers: NDArray = np.array([pick(entry.attrib) for entry in parent], dtype)
     return table(numbers, int(parent.get("size", len(parent))), f"<{parent.tag}>", len(keys))
 
 
@@ -82,13 +82,24 @@ class _Tags:
                 sides = _columns(values, ["local_entity"]).ravel()[tagged]
                 facets = self._facets[self._cells.rows(index, "a tag"), sides]
             else:
-                facets = self._numbered_facets(len(values))[index]
+                facets = self._numbered_facets(len(values), index[labels[tagged] != 0])[index]
             positions = self._raw.add_cells(SIMPLICES[dimension], facets)
         self._raw.add_labels(dimension, positions, labels[tagged].astype(np.int64))
 
-    def _numbered_facets(self, count: int) -> Ints:
-        """dolfin-convert tags facets by DOLFIN's own numbers, which follow the sorted vertices."""
+    def _numbered_facets(self, count: int, marked: Ints) -> Ints:
+        """dolfin-convert tags facets by DOLFIN's own numbers, which the file does not spell out.
+
+        They follow either the facets' sorted vertices or their first appearance. The order that
+        puts more of the `marked` facets on the boundary is taken.
+        """
         listed = self._listed_facets.reshape(-1, self._dimension)
-        first = np.unique(listed, axis=0, return_index=True)[1]
+        _, first, sharing = np.unique(listed, axis=0, return_index=True, return_counts=True)
         table(first, count, "the list of facet tags", 1)
-        return self._facets.reshape(-1, self._dimension)[first]
+        orders = (np.arange(count), np.argsort(first))
+        order = min(orders, key=lambda order: sharing[order[marked]].sum())
+        if (sharing[order[marked]] > 1).any():
+            self._raw.notices.append(
+                "its facet tags go by DOLFIN's internal numbers, and some fall inside the mesh. "
+                "Unless those mark an interface, the boundary parts are wrong: use the Gmsh file."
+            )
+        return self._facets.reshape(-1, self._dimension)[first[order]]

@@ -79,7 +79,7 @@ def _array(variables: _Variables, name: str, index: Any = slice(None)) -> np.nda
 
 
 def _names(variables: _Variables, name: str) -> list[str]:
-    rows = _array(variables, name) if name in variables else []
+    rows = list(_array(variables, name)) if name in variables else []
     return [decoded(row.tobytes().partition(b"\0")[0]).strip() for row in rows]
 
 

@@ -75,8 +75,8 @@ def view_values(
 def _data(kind: str, body: bytes) -> _Data:
     tags = []
     for _ in ("strings", "reals", "integers"):
-        count, body = body.split(b"\n", 1)
-        *lines, body = body.split(b"\n", int(count))
+        announced, body = body.split(b"\n", 1)
+        *lines, body = body.split(b"\n", int(announced))
         tags.append(lines)
     strings, reals, integers = tags
     name = decoded(strings[0].strip().strip(b'"')) if strings else ""

@@ -53,7 +53,7 @@ def read(path: Path) -> RawMesh:
         if sum(group.dimension is None for group in raw.groups) > 1:
             raw.notices.append(
                 "the boundary parts come from vertex markers, so a facet between two markers is "
-                f"in neither. Keep the {' or '.join(suffixes)} file beside the mesh for exact parts."
+                f"in neither. Keep the {' or '.join(suffixes)} file beside it for exact parts."
             )
     return raw
 

@@ -4,7 +4,7 @@ import binascii
 import lzma
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -17,7 +17,7 @@ from nils_cli.formats.readers.xml_tree import parse_xml
 
 _APPENDED = re.compile(rb"<AppendedData[^>]*>\s*_?")
 _NUMERIC_TYPE = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")
-_UNPACKERS = {
+_UNPACKERS: dict[str, Callable] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
@@ -33,7 +33,7 @@ class VtkDocument:
             self._appended, self._is_raw = memoryview(content)[tag.end() :], b"raw" in tag[0]
             content = content[: tag.start()] + b"</VTKFile>"
         self.root = parse_xml(content)
-        self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self._big_endian = self.root.get("byte_order") == "BigEndian"
         self._header = self._dtype(self.root.get("header_type", "UInt32"))
         self._compressor = self.root.get("compressor")
         offsets = {int(tag.get("offset", 0)) for tag in self.root.iter() if "offset" in tag.attrib}
@@ -58,7 +58,7 @@ class VtkDocument:
     def _dtype(self, name: str) -> np.dtype:
         if not _NUMERIC_TYPE.fullmatch(name):
             raise InputError(f"an array has the type '{name}', where numbers are needed.")
-        return np.dtype(name.lower()).newbyteorder(self._order)
+        return np.dtype(name.lower()).newbyteorder(">" if self._big_endian else "<")
 
     def _stored(self, element: Element) -> memoryview:
         if element.get("format") != "appended":

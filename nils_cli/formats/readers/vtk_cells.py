@@ -12,7 +12,6 @@ from nils_cli.errors import InputError
 from nils_cli.formats import cell_shapes as shapes
 from nils_cli.formats.raw import RawMesh, rows_by_label
 from nils_cli.formats.readers.labels import label_array_name
-from nils_cli.formats.readers.limits import check_size
 from nils_cli.formats.readers.numbers import rows_at, whole
 from nils_cli.formats.selection import Selection
 
@@ -29,6 +28,7 @@ _TYPES_OF_SHAPE = {
 }
 _SHAPES = {code: shape for shape, codes in _TYPES_OF_SHAPE.items() for code in codes}
 _LINEAR, _BEZIER = range(5, 15), range(76, 82)
+_MOST_GRID_POINTS = 10_000_000
 _EMPTY, _POLYLINE = 0, 4
 _GRID_TO_CYCLE = [0, 1, 3, 2, 4, 5, 7, 6]
 _DUPLICATE_OR_HIDDEN = 1 | 32
@@ -87,15 +87,24 @@ def _add_cells(
 
 def grid_points(axes: Sequence[Floats]) -> Floats:
     """The points of a box grid, with x running fastest."""
-    check_size(24 * prod(len(axis) for axis in axes))
+    _check_grid([len(axis) for axis in axes])
     return np.column_stack([x.ravel() for x in np.meshgrid(*axes[::-1], indexing="ij")[::-1]])
 
 
 def grid_cells(counts: Sequence[int]) -> tuple[Ints, Ints, Ints]:
     """The cells of a structured grid with these numbers of points, as `vtk_mesh` takes them."""
-    check_size(64 * prod(counts))
+    _check_grid(counts)
     numbers = np.arange(prod(counts)).reshape([count for count in counts[::-1] if count > 1])
     windows = product((slice(None, -1), slice(1, None)), repeat=numbers.ndim)
     nodes = np.column_stack([numbers[window].ravel() for window in windows])
     ends = np.arange(1, len(nodes) + 1) * nodes.shape[1]
     return nodes.ravel(), ends, np.full(len(nodes), (1, 3, PIXEL, VOXEL)[numbers.ndim])
+
+
+def _check_grid(counts: Sequence[int]) -> None:
+    """A few bytes can describe a grid of any size."""
+    if prod(counts) > _MOST_GRID_POINTS:
+        raise InputError(
+            f"its grid has {prod(counts):,} points, and the limit is {_MOST_GRID_POINTS:,}. "
+            "Sample it more coarsely."
+        )

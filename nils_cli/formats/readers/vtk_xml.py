@@ -42,7 +42,7 @@ def read(path: Path, selection: Selection | None) -> RawMesh:
 
 
 def _files_of_step(collection: Element, selection: Selection | None) -> list[str]:
-    names_at = defaultdict(dict)
+    names_at: dict[float, dict[object, str]] = defaultdict(dict)
     for entry in collection.iter("DataSet"):
         # A restarted run lists a time again, and its later file is the one that counts.
         part = tuple(entry.get(key) for key in ("part", "group", "name"))

@@ -137,7 +137,7 @@ def _piece(
 
 
 def _add_mesh_tags(document: XdmfDocument, mesh: _Grid, grids: list[_Grid], raw: RawMesh) -> None:
-    """DOLFINx saves tags as further grids on the same points: the first of each dimension counts."""
+    """DOLFINx saves tags as more grids on the same points. Each dimension's first one counts."""
     dimension = raw.dimension
     for grid in grids:
         tagged = {group.dimension for group in raw.groups}
@@ -239,11 +239,11 @@ def _checkpoint(
 
 
 def _dolfin_nodes(dimension: int, degree: int) -> Floats:
-    """Barycentric: the vertices, then the edges and the faces in falling order of their vertices."""
+    """Barycentric: the vertices, then edges and faces in falling order of their vertices."""
     unit = np.eye(dimension + 1)
     rows = list(unit)
     for a, b in reversed(list(combinations(unit, 2))):
         rows += [((degree - k) * a + k * b) / degree for k in range(1, degree)]
     if degree == 3:
-        rows += [sum(face) / 3 for face in reversed(list(combinations(unit, 3)))]
+        rows += [np.mean(face, axis=0) for face in reversed(list(combinations(unit, 3)))]
     return np.array(rows)
