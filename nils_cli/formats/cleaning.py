@@ -63,10 +63,15 @@ def checked_mesh(points: ArrayLike, cells: ArrayLike, source: str) -> MeshFile:
 def mesh_file(raw: RawMesh, cleaned: Cleaned, source: Path | str) -> MeshFile:
     notices = [*raw.notices, *cleaned.notices]
     if cleaned.merged_count:
-        notices.append(f"merged {counted(cleaned.merged_count, 'repeated point')}.")
+        notices.append(
+            f"merged {counted(cleaned.merged_count, 'repeated point')}, which closes any slit "
+            "between cells or pieces that had points of their own."
+        )
     if split := split_summary(cleaned):
         notices.append(f"split {split}.")
-    curved = sum(len(b.nodes) for b in cleaned.blocks if b.nodes.shape[1] > b.shape.corner_count)
+    curved = sum(
+        _kept_count(cleaned, b) for b in cleaned.blocks if b.nodes.shape[1] > b.shape.corner_count
+    )
     if curved:
         notices.append(
             f"straightened {counted(curved, 'higher-order cell')}: only their corners are used, "
@@ -85,10 +90,14 @@ def split_summary(cleaned: Cleaned) -> str:
     counts: Counter[str] = Counter()
     for block in cleaned.blocks:
         if not block.shape.is_simplex:
-            counts[block.shape.name] += len(block.nodes)
+            counts[block.shape.name] += _kept_count(cleaned, block)
     simplices = "triangles" if cleaned.mesh.dimension == 2 else "tetrahedra"
     shapes = " and ".join(counted(count, name) for name, count in counts.items())
     return f"{shapes} into {simplices}" if counts else ""
+
+
+def _kept_count(cleaned: Cleaned, block: CellBlock) -> int:
+    return int(np.isin(block.positions, cleaned.positions).sum())
 
 
 def clean(raw: RawMesh, weld: bool | None, domain: Mesh | None = None) -> Cleaned:
@@ -117,7 +126,7 @@ def clean(raw: RawMesh, weld: bool | None, domain: Mesh | None = None) -> Cleane
     if not raw.written_by_nils:
         notices += judge_contacts(outline, known)
         refuse_overlaps(outline)
-    return replace(cleaned, notices=tuple(notices))
+    return replace(cleaned, notices=(*notices, *cleaned.notices))
 
 
 def _full_blocks(raw: RawMesh) -> list[CellBlock]:
@@ -202,11 +211,14 @@ def _assembled(
     positive = orientations(all_points, cells, positions)
     mesh = build_mesh(all_points, cells)
     refuse_folds(mesh, positive)
+    notices: tuple[str, ...] = ()
     if raw.groups:
         counts = np.bincount(positions, minlength=raw.cell_count)
         cells_at = np.array([np.cumsum(counts) - counts, counts])[:, first_copy]
-        mesh = with_file_groups(mesh, raw, vertex_of, cells_at)
-    return Cleaned(mesh, points, rounding, blocks, vertex_of, positions, centred, merged_count)
+        mesh, notices = with_file_groups(mesh, raw, vertex_of, cells_at)
+    return Cleaned(
+        mesh, points, rounding, blocks, vertex_of, positions, centred, merged_count, notices
+    )
 
 
 def _without_copies(blocks: list[CellBlock], cell_count: int) -> tuple[list[CellBlock], Ints]:

@@ -5,7 +5,7 @@ import numpy as np
 from nils_cli.arrays import Floats, Ints
 from nils_cli.errors import InputError
 from nils_cli.formats.messages import place
-from nils_cli.formats.rounding import rounding_error
+from nils_cli.formats.rounding import SINGLE_ROUNDING, rounding_error
 
 
 def store_continuous(values: Floats, slots: Ints, given: Floats, points: Floats) -> float:
@@ -16,7 +16,7 @@ def store_continuous(values: Floats, slots: Ints, given: Floats, points: Floats)
     values[slots] = given
     gaps = np.abs(values[slots] - given)
     gap = float(gaps.max(initial=0))
-    if gap > 0 and gap > max(rounding_error(given), 1e-9 * np.abs(given).max()):
+    if gap > 0 and gap > _allowed_gap(given):
         slot = slots.flat[gaps.argmax()]
         jump = np.ptp(given[slots == slot])
         raise InputError(
@@ -26,3 +26,8 @@ def store_continuous(values: Floats, slots: Ints, given: Floats, points: Floats)
             "there, give its mesh as `domain` in the problem file."
         )
     return gap
+
+
+def _allowed_gap(given: Floats) -> float:
+    """In double precision it goes by the range, so that a large offset cannot hide a jump."""
+    return max(rounding_error(given), SINGLE_ROUNDING * np.ptp(given), 1e-12 * np.abs(given).max())

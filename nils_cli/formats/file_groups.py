@@ -7,6 +7,7 @@ import numpy as np
 
 from nils_cli.arrays import Ints
 from nils_cli.errors import InputError
+from nils_cli.formats.messages import listed
 from nils_cli.formats.ranges import expanded
 from nils_cli.formats.raw import RawGroup, RawMesh, joined_indices
 from nils_cli.formats.splitting import possible_facets
@@ -14,7 +15,9 @@ from nils_cli.mesh.simplex import Group, Mesh
 from nils_cli.mesh.topology import set_ids
 
 
-def with_file_groups(mesh: Mesh, raw: RawMesh, vertex_of: Ints, cells_at: Ints) -> Mesh:
+def with_file_groups(
+    mesh: Mesh, raw: RawMesh, vertex_of: Ints, cells_at: Ints
+) -> tuple[Mesh, tuple[str, ...]]:
     """`vertex_of` each point is -1 if unused; `cells_at` each position is (first, count)."""
     groups = _merged(raw.groups)
     for group in groups:
@@ -29,7 +32,14 @@ def with_file_groups(mesh: Mesh, raw: RawMesh, vertex_of: Ints, cells_at: Ints) 
         for group in groups
         if group.dimension == mesh.dimension
     ]
-    parts = _facet_parts(mesh, raw, vertex_of, groups)
+    parts, notices = _facet_parts(mesh, raw, vertex_of, groups)
+    # Kept, an empty region would accept a coefficient and apply it nowhere.
+    if empty := [region.label for region in regions if len(region.members) == 0]:
+        regions = [region for region in regions if len(region.members)]
+        notices.append(
+            f"it names {listed(empty)}, but puts no cell there. (Gmsh loses the groups if it "
+            "saves all elements in format 2.2: use 4.1, or leave out -save_all.)"
+        )
     names, numbers = {part.name for part in parts}, {part.number for part in parts}
     for group in groups:
         # A set of facets says more than a set of nodes, so it keeps a name that both have.
@@ -40,7 +50,7 @@ def with_file_groups(mesh: Mesh, raw: RawMesh, vertex_of: Ints, cells_at: Ints) 
                 parts.append(Group(name, number, _facets_among(mesh, vertex_of[group.members])))
         elif group.dimension < mesh.dimension - 1 and name is not None:
             parts.append(Group(name, None, joined_indices([])))
-    return replace(mesh, regions=tuple(regions), boundary_parts=tuple(parts))
+    return replace(mesh, regions=tuple(regions), boundary_parts=tuple(parts)), tuple(notices)
 
 
 def _merged(groups: list[RawGroup]) -> list[RawGroup]:
@@ -48,7 +58,7 @@ def _merged(groups: list[RawGroup]) -> list[RawGroup]:
     numbers = defaultdict(set)
     for group in groups:
         numbers[group.name, group.dimension].add(group.number)
-    members: dict[tuple, list[Ints]] = defaultdict(list)
+    members: dict[tuple[str | None, int | None, int | None], list[Ints]] = defaultdict(list)
     for group in groups:
         name, number = group.name, group.number
         if name is not None and len(numbers[name, group.dimension]) > 1:
@@ -64,10 +74,12 @@ def _cells_of(ranges: Ints) -> Ints:
     return cells[np.diff(cells, prepend=-1) > 0]
 
 
-def _facet_parts(mesh: Mesh, raw: RawMesh, vertex_of: Ints, groups: list[RawGroup]) -> list[Group]:
+def _facet_parts(
+    mesh: Mesh, raw: RawMesh, vertex_of: Ints, groups: list[RawGroup]
+) -> tuple[list[Group], list[str]]:
     groups = [group for group in groups if group.dimension == mesh.dimension - 1]
     if not groups:
-        return []
+        return [], []
     # A quadrilateral offers four triangles, of which two may be boundary facets.
     origins_at = np.full((raw.cell_count, 4 if mesh.dimension == 3 else 1), -1, np.int32)
     blocks = raw.blocks_of(mesh.dimension - 1)
@@ -80,10 +92,17 @@ def _facet_parts(mesh: Mesh, raw: RawMesh, vertex_of: Ints, groups: list[RawGrou
     for block, block_ids in zip(blocks, by_block, strict=True):
         origins = origin_of_id[block_ids].reshape(len(block.nodes), -1)
         origins_at[block.positions, : origins.shape[1]] = origins
-    return [
-        Group(group.name, group.number, np.setdiff1d(origins_at[group.members], [-1]))
-        for group in groups
-    ]
+    parts, partly_inside = [], []
+    for group in groups:
+        origins = origins_at[group.members]
+        parts.append(Group(group.name, group.number, np.setdiff1d(origins, [-1])))
+        if len(parts[-1].members) and group.number != 0 and origins.max(axis=1).min() < 0:
+            partly_inside.append(parts[-1].label)
+    notice = (
+        f"some facets of {listed(partly_inside)} lie inside the mesh. Boundary conditions and "
+        "fluxes apply only to those on the boundary."
+    )
+    return parts, [notice] if partly_inside else []
 
 
 def _facets_among(mesh: Mesh, vertices: Ints) -> Ints:

@@ -1,6 +1,7 @@
 """Faults that show in a mesh's boundary: hanging nodes, overlaps, and sides that touch."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from nils_cli.mesh.simplex import Mesh
 _PROBE_WEIGHTS = {2: np.array([0.4731, 0.5269]), 3: np.array([0.3137, 0.3319, 0.3544])}
 _RAY_SLOPES = np.array([0.0137281937, 0.0091373119])
 _PROBE_DEPTH = 1e-3
+_MOST_PROBES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ class Outline:
         outward = unit * np.sign(heights)[:, None]
         return cls(mesh, corners, outward, np.abs(heights), contact_distance(rounding, sizes))
 
-    @property
+    @cached_property
     def probes(self) -> Floats:
         """A point near the middle of each facet."""
         first = self.corners[:, :1]
@@ -86,20 +88,38 @@ class Outline:
 
 
 def judge_contacts(outline: Outline, known: Outline | None = None) -> list[str]:
-    """Refuse hanging nodes; return notices of slits and of pieces that are not joined.
+    """Refuse hanging nodes; return notices of slits, narrow gaps and pieces that are not joined.
 
     The sides of a slit need not match, since each is refined on its own. What tells a slit from
     hanging nodes is that it has some vertex in two copies. Contacts on the boundary of a `known`
     mesh of the same domain are taken as meant.
     """
-    mesh, facets = outline.mesh, outline.mesh.boundary.vertices
-    first, second = outline.contacts()
-    if known is not None and len(first):
-        unknown = ~np.isin(np.arange(len(first)), known.touched_by(outline.probes[first])[0])
-        first, second = first[unknown], second[unknown]
-    if len(first) == 0:
+    near, opposite = _unknown_contacts(Outline.of(outline.mesh, rounding=np.inf), known)
+    if len(near) == 0:
         return []
+    first, second = _unknown_contacts(outline, known)
+    notices = _judge_touching(outline, first, second) if len(first) else []
+    if (gaping := np.flatnonzero(~np.isin(near, first))).size:
+        facet, other = near[gaping[0]], opposite[gaping[0]]
+        gap = dot(outline.probes[facet] - outline.corners[other, 0], outline.outward[other])
+        notices.append(
+            f"two sides of the mesh at {centre_of(outline.corners[facet])} miss each other by "
+            f"only {abs(gap):.2g}, and both count as boundary. If they should meet, a hanging "
+            "node or rounded coordinates keep them apart: make the mesh conforming there."
+        )
+    return notices
 
+
+def _unknown_contacts(outline: Outline, known: Outline | None) -> tuple[Ints, Ints]:
+    first, second = outline.contacts()
+    if known is None or len(first) == 0:
+        return first, second
+    meant = known.touched_by(outline.probes[first])[0]
+    return np.delete(first, meant), np.delete(second, meant)
+
+
+def _judge_touching(outline: Outline, first: Ints, second: Ints) -> list[str]:
+    mesh, facets = outline.mesh, outline.mesh.boundary.vertices
     twinned = outline.twinned_vertices()
     both = np.column_stack([facets[first], facets[second]])
     patch = connected_labels(mesh.vertex_count, np.repeat(both[:, 0], both.shape[1]), both.ravel())
@@ -155,6 +175,7 @@ def refuse_overlaps(outline: Outline) -> None:
     depths = np.maximum(_PROBE_DEPTH, 2 * outline.reach / outline.heights)
     probes = outline.probes + depths[:, None] * (apexes - outline.probes)
     resolved = np.flatnonzero(depths * outline.heights > 1e3 * EPSILON * np.abs(probes).max(axis=1))
+    resolved = resolved[:: len(resolved) // _MOST_PROBES + 1]
     probes = probes[resolved]
     ray = np.append(_RAY_SLOPES[: probes.shape[1] - 1], 1.0)
     shadows = outline.corners[..., :-1] - outline.corners[..., -1:] * ray[:-1]

@@ -5,8 +5,11 @@ import numpy as np
 from nils_cli.arrays import Floats
 
 EPSILON = float(np.finfo(np.float64).eps)
+SINGLE_ROUNDING = 2.5e-7
+"""Two steps of single precision."""
 _SAMPLE_SIZE = 3001
 _FEWEST_DIGITS = 6  # The default of C and C++.
+_SINGLE_DIGITS = 9  # As many as single precision is printed with.
 
 
 def rounding_error(numbers: Floats) -> float:
@@ -18,14 +21,15 @@ def rounding_error(numbers: Floats) -> float:
     sample = sample[(sample > 1e-30) & (sample < 1e30)]
     if len(sample) == 0:
         return 8 * EPSILON * reach
-    single = 2.5e-7 if np.array_equal(sample.astype(np.float32), sample) else 0.0
+    single = np.array_equal(sample.astype(np.float32), sample)
     mantissas = sample / 10.0 ** np.floor(np.log10(sample))
     # Decimals that were parsed into single precision keep only its accuracy.
-    slack = 10 * single / 4 if single else 100 * EPSILON
-    for digits in range(_FEWEST_DIGITS, _FEWEST_DIGITS + 1 if single else 14):
+    slack, most_digits = (6e-7, _FEWEST_DIGITS) if single else (100 * EPSILON, 13)
+    for digits in range(_FEWEST_DIGITS, most_digits + 1):
         if np.abs(np.round(mantissas, digits - 1) - mantissas).max() <= slack:
-            return 1.5 * 10.0 ** (1 - digits) * reach
-    return max(single, 8 * EPSILON) * reach
+            floor = SINGLE_ROUNDING if digits <= _SINGLE_DIGITS else 0.0
+            return max(1.5 * 10.0 ** (1 - digits), floor) * reach
+    return (SINGLE_ROUNDING if single else 8 * EPSILON) * reach
 
 
 def contact_distance(rounding: float, sizes: Floats) -> Floats:

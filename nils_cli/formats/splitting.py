@@ -99,7 +99,7 @@ class _SolidCutter:
         return Split(np.vstack([cones, fans]), np.concatenate([parents, centred[fan_of]]), centred)
 
     def _unusual_diagonals(self, blocks: list[Cells]) -> Ints:
-        """Where the usual cut would not fit two triangles beside it, or would fold a warped cell."""
+        """Where the usual cut would not fit the triangles beside it, or fold a warped cell."""
         triangles = [
             nodes[:, face] for shape, nodes in blocks for face in shape.faces if len(face) == 3
         ]

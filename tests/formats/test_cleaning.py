@@ -139,6 +139,13 @@ def test_any_one_hanging_node_is_found():
             checked_mesh(points.astype(np.float32), cells, "mine")
 
 
+@pytest.mark.parametrize("y", [0.333, 0.334])
+def test_a_hanging_node_typed_with_few_digits_is_not_passed_in_silence(y):
+    points = [[0, 0], [3, 0], [3, 1], [0, 1], [1, y]]
+    file = checked_mesh(points, FAULTS["hanging node at"][1], "mine")
+    assert "miss each other" in file.notices[0]
+
+
 def test_unused_nodes_repeated_cells_and_a_constant_coordinate_go():
     points = [[np.nan, 0, 9], *([x, y, 2.5] for x, y in SQUARE)]
     file = checked_mesh(points, [[1, 2, 3], [3, 1, 2], [4, 3, 1]], "mine")

@@ -86,7 +86,7 @@ def test_entities_are_never_expanded(tmp_path, suffix, encoding):
         ("m.msh", "$MeshFormat\n2 0 8\n$EndMeshFormat\n$Nodes\n1\n1 0,5 0 0\n$EndNodes", "'0,5'"),
         ("m.mesh", "MFEM mesh v1.0", "PrintVTU"),
         ("m.inp", "*INCLUDE, INPUT=m.inp\n" * 9, "circle"),
-        ("m.inp", "*NSET, NSET=A, GENERATE\n1, 99999999999, 1", "generates"),
+        ("m.inp", "*NSET, NSET=A, GENERATE\n1, 99999999999, 1", "no cells"),
         ("m.vtk", "ASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 99999 99999 99999", "limit"),
         ("m.vtk", "ASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 600 600 600", "limit"),
         ("m.e", "CDF\x01" + "\x7f" * 50, "damaged"),

@@ -107,6 +107,17 @@ def test_a_mesh_without_its_surface_says_why(gmsh, tmp_path):
         read_mesh(saved(gmsh, tmp_path / "m.msh"))
 
 
+def test_groups_that_would_mislead_get_a_notice(gmsh, tmp_path):
+    two_blocks(gmsh, 2)
+    gmsh.model.addPhysicalGroup(1, [tag for _, tag in gmsh.model.getEntities(1)], name="lines")
+    (notice,) = read_mesh(saved(gmsh, tmp_path / "m.msh")).notices
+    assert "some facets of 'lines' lie inside" in notice
+    gmsh.option.setNumber("Mesh.SaveAll", 1)
+    file = read_mesh(saved(gmsh, tmp_path / "m.msh", 2.2))
+    assert file.mesh.regions == ()
+    assert "'Stahl', 'everything', but puts no cell there" in file.notices[0]
+
+
 def test_a_disc_meshed_over_a_plate_is_refused(gmsh, tmp_path):
     gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
     gmsh.model.occ.addDisk(0.5, 0.5, 0, 0.2, 0.2)

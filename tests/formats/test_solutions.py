@@ -62,7 +62,7 @@ def test_scattered_points_are_merged_despite_rounding(dimension, degree, storage
 
 
 @pytest.mark.parametrize(("degree", "node"), [(1, 0), (2, 0), (2, 4), (3, 5)])
-@pytest.mark.parametrize("jump", [0.25, 1e-7])
+@pytest.mark.parametrize("jump", [0.25, 1e-5])
 def test_a_jump_is_refused_with_its_size(degree, node, jump):
     field = polynomial_field(rough_box(2), degree)
     points, cells, values = scattered(*arrays_of(field))
@@ -70,6 +70,13 @@ def test_a_jump_is_refused_with_its_size(degree, node, jump):
     values[cells[inner, node]] += jump
     with pytest.raises(InputError, match=f"jumps by {jump:g} at"):
         field_from_arrays(points, cells, values)
+
+
+def test_an_offset_does_not_hide_a_jump():
+    points, cells, values = scattered(*arrays_of(polynomial_field(rough_box(2), 1)))
+    values[cells[9]] += 0.01
+    with pytest.raises(InputError, match="jumps"):
+        field_from_arrays(points, cells, values + 1e6)
 
 
 def test_patches_are_joined_but_a_slit_within_one_stays():
@@ -119,13 +126,14 @@ def test_ngsolve_output(tmp_path, dimension, options):
     ngsolve = pytest.importorskip("ngsolve")
     geometry = ngsolve.unit_square if dimension == 2 else ngsolve.unit_cube
     mesh = ngsolve.Mesh(geometry.GenerateMesh(maxh=0.4))
-    u = 1 + ngsolve.x * ngsolve.y - 3 * ngsolve.y**2
+    degree = options.get("order", 1)
+    u = (0.5 + ngsolve.x - 0.7 * ngsolve.y) ** degree
     stem = str(tmp_path / "u")
     ngsolve.VTKOutput(mesh, [u], ["u"], filename=stem, floatsize="single", **options).Do()
     field = read_solution(next(tmp_path.glob("u.vt?"))).field
     x, y = field.space.points.T[:2]
-    assert field.values == pytest.approx(1 + x * y - 3 * y**2, abs=2e-5)
-    assert field.space.degree == options.get("order", 1)
+    assert field.values == pytest.approx((0.5 + x - 0.7 * y) ** degree, abs=2e-5)
+    assert field.space.degree == degree
     assert facet_measures(field.space.mesh).sum() == pytest.approx(2 * dimension)
 
 

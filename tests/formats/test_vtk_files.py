@@ -126,7 +126,7 @@ def test_our_own_slit_comes_back_open(tmp_path, degree):
 
 
 @pytest.mark.parametrize("mode", ["Ascii", "Binary", "Appended", "raw"])
-@pytest.mark.parametrize("compressor", ["None", "ZLib", "LZMA"])
+@pytest.mark.parametrize("compressor", ["None", "ZLib", "LZMA", "LZ4"])
 def test_every_encoding(tmp_path, mode, compressor):
     data = linear_grid(rough_box(3))
     for header, order in [("UInt32", "LittleEndian"), ("UInt64", "BigEndian")]:
@@ -136,7 +136,8 @@ def test_every_encoding(tmp_path, mode, compressor):
         getattr(writer, "SetCompressorTypeTo" + compressor)()
         getattr(writer, "SetHeaderTypeTo" + header)()
         getattr(writer, "SetByteOrderTo" + order)()
-        writer.SetBlockSize(1000)
+        writer.SetBlockSize(4000)
+        writer.SetCompressionLevel(1)
         assert_is_polynomial(read_solution(vtk_write(writer, data, tmp_path / "u.vtu")).field, 1)
 
 
@@ -216,6 +217,9 @@ def test_series_go_by_time(tmp_path):
         read_solution(path, step=3)
     with pytest.raises(InputError, match="only step 0"):
         read_solution(tmp_path / "2.vtu", step=1)
+    restarted = tmp_path / "restarted.pvd"
+    restarted.write_text(path.read_text().replace('timestep="0.5"', 'timestep="10"'))
+    assert "read the last, not '10.vtu'" in read_solution(restarted).notices[1]
     (tmp_path / "10.vtu").unlink()
     with pytest.raises(InputError, match=re.escape("10.vtu: there is no such file")):
         read_solution(path)

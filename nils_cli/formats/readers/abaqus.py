@@ -33,7 +33,6 @@ _FACES = {
     shapes.HEXAHEDRON: (4, 5, 0, 1, 2, 3),
 }
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
-_MOST_GENERATED = 200_000_000
 
 
 def read(path: Path) -> RawMesh:
@@ -135,7 +134,7 @@ class _Body:
             [np.full(len(b.nodes), b.shape.dimension) for b in self._blocks]
         )
         for (kind, key), name in self.shown.items():
-            # A generated range may pass over labels that are not in use.
+            # Gmsh lists members that it does not save, such as points.
             rows = (self.nodes if kind == "NSET" else self.elements).find(
                 joined_indices(self.sets[kind, key])
             )
@@ -182,10 +181,9 @@ def _read_set(card: Card, body: _Body, bodies: dict[str, _Body]) -> None:
     elif card.keyword == "NSET" and "ELSET" in card.options:
         body.raw.notices.append(f"left out '{card.options['NSET']}', a node set made of elements.")
     elif "GENERATE" in card.options:
-        for first, last, *step in ([int(word) for word in line] for line in card.words()):
-            if last - first > _MOST_GENERATED:
-                raise InputError(f"{card.where} generates {last - first:,} labels. Mend the range.")
-            body.extend(card.keyword, card, np.arange(first, last + 1, *step))
+        known = body.nodes if card.keyword == "NSET" else body.elements
+        for line in card.words():
+            body.extend(card.keyword, card, known.in_range(*map(int, line)))
     elif card.is_numeric:
         body.extend(card.keyword, card, card.numbers(np.int64))
     else:

@@ -124,6 +124,11 @@ class Numbering:
         slots = np.clip(slots, 0, len(self._sorted) - 1)
         return np.where(self._sorted[slots] == numbers, self._order[slots], -1)
 
+    def in_range(self, first: int, last: int, step: int = 1) -> Ints:
+        """Those of first, first + step, ... last that are in use."""
+        numbers = self._sorted[slice(*np.searchsorted(self._sorted, [first, last + 1]))]
+        return numbers[(numbers - first) % max(step, 1) == 0]
+
     def rows(self, numbers: Ints, user: str) -> Ints:
         rows = self.find(numbers)
         if rows.size and rows.min() < 0:

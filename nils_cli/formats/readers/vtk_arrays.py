@@ -11,15 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nils_cli.errors import InputError
+from nils_cli.formats.readers import lz4_block
 from nils_cli.formats.readers.limits import check_size
 from nils_cli.formats.readers.numbers import parse_numbers, table
 from nils_cli.formats.readers.xml_tree import parse_xml
 
 _APPENDED = re.compile(rb"<AppendedData[^>]*>\s*_?")
 _NUMERIC_TYPE = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")
-_UNPACKERS: dict[str, Callable] = {
-    "vtkZLibDataCompressor": zlib.decompressobj,
-    "vtkLZMADataCompressor": lzma.LZMADecompressor,
+_UNPACKERS: dict[str, Callable[[bytes, int], bytes]] = {
+    "vtkZLibDataCompressor": lambda block, limit: zlib.decompressobj().decompress(block, limit),
+    "vtkLZMADataCompressor": lambda block, limit: lzma.LZMADecompressor().decompress(block, limit),
+    "vtkLZ4DataCompressor": lz4_block.unpack,
 }
 
 
@@ -87,10 +89,8 @@ class VtkDocument:
         check_size(total)
         blocks = []
         for size in sizes:
-            packed = stored[position : position + size]
-            blocks.append(
-                _UNPACKERS[self._compressor]().decompress(packed, min(block_size, total) + 1)
-            )
+            packed = bytes(stored[position : position + size])
+            blocks.append(_UNPACKERS[self._compressor](packed, min(block_size, total) + 1))
             position += size
         if sum(map(len, blocks)) != total:
             raise cut_short

@@ -8,6 +8,7 @@ import numpy as np
 
 from nils_cli.arrays import Floats, Ints
 from nils_cli.errors import InputError
+from nils_cli.formats.messages import listed
 from nils_cli.formats.raw import RawMesh, joined
 from nils_cli.formats.readers.any_format import read_raw
 from nils_cli.formats.readers.numbers import file_bytes, parse_numbers, whole
@@ -42,15 +43,22 @@ def read(path: Path, selection: Selection | None) -> RawMesh:
 
 
 def _files_of_step(collection: Element, selection: Selection | None) -> list[str]:
-    names_at: dict[float, dict[object, str]] = defaultdict(dict)
+    entries_at = defaultdict(list)
     for entry in collection.iter("DataSet"):
-        # A restarted run lists a time again, and its later file is the one that counts.
-        part = tuple(entry.get(key) for key in ("part", "group", "name"))
-        timed = "timestep" in entry.attrib
-        names = names_at[float(entry.get("timestep") or 0)]
-        names[part if timed else len(names)] = entry.get("file", "")
-    times = sorted(names_at)
-    return list(names_at[times[step_of(times, selection)]].values())
+        entries_at[float(entry.get("timestep") or 0)].append(entry)
+    times = sorted(entries_at)
+    entries = entries_at[times[step_of(times, selection)]]
+    names = [entry.get("file", "") for entry in entries]
+    if "timestep" not in entries[0].attrib:
+        return names
+    # A restarted run lists a time again, and its later file is the one that counts.
+    parts = [tuple(entry.get(key) for key in ("part", "group", "name")) for entry in entries]
+    latest = list(dict(zip(parts, names, strict=True)).values())
+    if selection is not None and (ignored := [name for name in names if name not in latest]):
+        selection.notices.append(
+            f"it lists the same time and part more than once; read the last, not {listed(ignored)}."
+        )
+    return latest
 
 
 def _named_files(path: Path, names: list[str], selection: Selection | None) -> RawMesh:

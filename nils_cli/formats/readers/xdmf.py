@@ -12,12 +12,20 @@ import numpy as np
 from nils_cli.arrays import Floats, Ints
 from nils_cli.errors import InputError
 from nils_cli.formats import cell_shapes as shapes
-from nils_cli.formats.raw import RawMesh, check_node_numbers, joined, rows_by_label
+from nils_cli.formats.raw import (
+    CellBlock,
+    RawMesh,
+    check_node_numbers,
+    joined,
+    joined_indices,
+    rows_by_label,
+)
 from nils_cli.formats.readers.labels import LABEL_NAMES, is_whole
 from nils_cli.formats.readers.numbers import rows_at, table, whole
 from nils_cli.formats.readers.records import record_starts
 from nils_cli.formats.readers.xdmf_items import XdmfDocument
 from nils_cli.formats.selection import Selection, is_bookkeeping, step_of
+from nils_cli.mesh.topology import set_ids
 
 _SHAPES = {"polyv": shapes.VERTEX, "polyl": shapes.LINE, "edg": shapes.LINE}
 _SHAPES |= {"tri": shapes.TRIANGLE, "quad": shapes.QUAD, "tet": shapes.TETRA}
@@ -149,8 +157,17 @@ def _add_mesh_tags(document: XdmfDocument, mesh: _Grid, grids: list[_Grid], raw:
         _add_cells(document, grid.topology, tags)
         if tags.dimension in {dimension, dimension - 1} - tagged:
             for block in tags.blocks_of(tags.dimension):
-                positions = raw.add_cells(block.shape, block.nodes)
-                raw.add_labels(tags.dimension, positions, labels[block.positions])
+                raw.add_labels(tags.dimension, _positions_in(raw, block), labels[block.positions])
+
+
+def _positions_in(raw: RawMesh, tagged: CellBlock) -> Ints:
+    """Facets join the mesh's cells; cells of full dimension are looked up among them."""
+    if tagged.shape.dimension < raw.dimension:
+        return raw.add_cells(tagged.shape, tagged.nodes)
+    blocks = [block for block in raw.blocks if block.shape is tagged.shape]
+    ids, first_of = set_ids(np.concatenate([block.corners for block in (*blocks, tagged)]))
+    rows = first_of[ids[-len(tagged.nodes) :]]
+    return joined_indices([block.positions for block in blocks])[rows]
 
 
 def _labels(document: XdmfDocument, grid: _Grid, any_name: bool) -> Ints | None:
