@@ -56,10 +56,10 @@ class Selection:
             return count - 1
         step = -1 if self.step is None else self.step
         if not -count <= step < count:
-            steps = "step 0" if count == 1 else f"steps 0 to {count - 1}"
+            steps = "is only step 0" if count == 1 else f"are steps 0 to {count - 1}"
             raise InputError(
                 f"it has {counted(count, 'time step')}, so --step {step} is out of range. "
-                f"There is only {steps}."
+                f"There {steps}."
             )
         step %= count
         self.step_is_chosen = True

@@ -18,8 +18,8 @@ from nils_cli.formats.simplex_geometry import determinants, dot
 
 _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
 """A quadrilateral's two triangles, for each diagonal."""
-_LEAST_SHARE = 1e-3
-"""Of a cell's volume, for each of its tetrahedra."""
+# Of a cell's volume: a tetrahedron with less than the fair share is kept only as a last resort.
+_FAIR_SHARE, _LEAST_SHARE = 1e-3, 1e-9
 
 Cells = tuple[Shape, Ints]
 
@@ -87,7 +87,7 @@ class _SolidCutter:
 
         centred = np.flatnonzero(~usable)
         faces, centres = faces[centred], self._points[corners[centred]].mean(axis=1)
-        sound = self._sound(faces, centres, _distinct(faces)).all(axis=1)
+        sound = self._sound(faces, centres, _distinct(faces), _LEAST_SHARE).all(axis=1)
         if not sound.all():
             raise InputError(
                 f"the {shape.name} at {centre_of(self._points[corners[centred[sound.argmin()]]])} "
@@ -140,14 +140,14 @@ class _SolidCutter:
     def _edge_keys(self, a: Ints, b: Ints) -> Ints:
         return np.minimum(a, b).astype(np.int64) * len(self._points) + np.maximum(a, b)
 
-    def _sound(self, faces: Ints, apexes: Floats, used: Mask) -> Mask:
+    def _sound(self, faces: Ints, apexes: Floats, used: Mask, share: float = _FAIR_SHARE) -> Mask:
         """Whether each `used` cone from a cell's apex to a face is neither thin nor inverted."""
         volumes = np.empty(used.shape)
         for slot in range(used.shape[1]):
             a, b, c = (self._points.take(nodes, axis=0) - apexes for nodes in faces[:, slot].T)
             volumes[:, slot] = dot(np.cross(a, b), c)
         totals = volumes.sum(axis=1, keepdims=True)
-        return (volumes * np.sign(totals) > _LEAST_SHARE * np.abs(totals)) | ~used
+        return (volumes * np.sign(totals) > share * np.abs(totals)) | ~used
 
 
 def _halved(quads: Ints, diagonals: Ints | Mask) -> Ints:
