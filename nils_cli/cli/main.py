@@ -5,7 +5,10 @@ from __future__ import annotations
 import gc
 import os
 import signal
+import threading
+from _thread import interrupt_main
 from importlib import import_module
+from types import FrameType
 from typing import Any
 
 import click
@@ -89,12 +92,26 @@ def nils() -> None:
     """
 
 
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    """Raise KeyboardInterrupt, but not in a callback from LLVM, which would swallow it."""
+    while frame:
+        if frame.f_globals.get("__name__", "").startswith("llvmlite.binding"):
+            retry = threading.Timer(0.01, interrupt_main, [number])
+            retry.daemon = True
+            retry.start()
+            return
+        frame = frame.f_back
+    raise KeyboardInterrupt
+
+
 def main() -> None:
     """Set up the process, then run the command line."""
     # The kernels have threads of their own, which BLAS's would fight.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Batch systems end a job with SIGTERM; it deserves the same tidy end as Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, _interrupt)
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
     # Importing numba makes many objects and no garbage. Searching them for cycles, while they
     # load and again at exit, would take a good part of a short run.
     gc.set_threshold(50_000)

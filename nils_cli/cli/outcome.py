@@ -13,6 +13,7 @@ from nils_cli.results.figures_text import key_figures, verdict, worst_places_tab
 from nils_cli.results.summary import FINISHED, Summary
 from nils_cli.studies.result import Result
 
+_MOST_LISTED = 20
 _COLOURS = {"done": "green", "fell_short": "yellow"}
 _FIRST_TO_OPEN = (
     "report.html",
@@ -27,7 +28,7 @@ _FIRST_TO_OPEN = (
 def conclude(result: Result, *, as_json: bool, quiet: bool, warned: Collection[str]) -> NoReturn:
     """A good end goes to standard output; a bad one goes to standard error, even when quiet."""
     summary = result.summary
-    print_warnings(text for text in summary["warnings"] if text not in warned)
+    print_warnings(_first_few([text for text in summary["warnings"] if text not in warned]))
     if not isinstance(result.error, NilsError | KeyboardInterrupt | MemoryError | None):
         import traceback
 
@@ -46,6 +47,13 @@ def conclude(result: Result, *, as_json: bool, quiet: bool, warned: Collection[s
     click.get_current_context().exit(result.exit_status)
 
 
+def _first_few(lines: list[str]) -> list[str]:
+    """A large sweep must not scroll its own result away."""
+    if len(lines) <= _MOST_LISTED:
+        return lines
+    return [*lines[:_MOST_LISTED], f"{len(lines) - _MOST_LISTED} more are in summary.json."]
+
+
 def _headline(summary: Summary) -> str:
     lead = click.style(f"{verdict(summary)}.", fg=_COLOURS.get(summary["status"], "red"), bold=True)
     message = "" if summary["status"] == "interrupted" else summary["message"]
@@ -58,7 +66,8 @@ def _failure(result: Result) -> str:
     interrupted = summary["status"] == "interrupted"
     if summary["command"] == "sweep":
         failed = [run for run in summary["runs"] if run["status"] == "failed"]
-        lines += [f"  {run['label']}: {run['message']}" for run in failed]
+        reasons = _first_few([f"{run['label']}: {run['message']}" for run in failed])
+        lines += [f"  {reason}" for reason in reasons]
         lines.append(f"Results are in {result.folder}. The same command runs what is missing.")
     elif summary["command"] == "run" and result.history:
         count = len(result.history)

@@ -16,6 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import Normal
+from matplotlib.text import Text
 from matplotlib.ticker import FixedFormatter, FixedLocator, NullLocator
 
 from nils_cli.results.charts import Chart, Curve
@@ -28,7 +30,6 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE = {
     "font.size": 9,
     "text.parse_math": False,
-    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
     "axes.linewidth": 0.6,
     "axes.grid": True,
     "grid.color": "#e4e4e4",
@@ -66,6 +67,10 @@ def _files(chart: Chart) -> dict[str, bytes]:
     }
     files = {}
     for kind in chart.formats:
+        if kind == "pdf":
+            # Letters as outlines: publishers refuse Type 3 fonts, and embedding TrueType is slow.
+            for text in figure.findobj(Text):
+                text.set_path_effects([Normal()])
         stream = io.BytesIO()
         figure.savefig(stream, format=kind, **options[kind])
         files[kind] = stream.getvalue()
@@ -110,8 +115,10 @@ def _plot_curves(axes: Axes, curves: list[Curve]) -> list[Line2D]:
             label=curve.label,
             color=_curve_colour(index, count),
             marker="." if crowded else _MARKERS[index % len(_MARKERS)],
-            markersize=3.2,
-            markerfacecolor="white",
+            # The first is small, solid and on top, so that curves which coincide both show.
+            markersize=3.8 if index else 2.2,
+            markerfacecolor="white" if index else None,
+            zorder=2 if index else 3,
             markeredgewidth=0.8,
             linewidth=1.0,
         )
@@ -145,9 +152,10 @@ def _label_logarithmic(axis: Axis, least: float, most: float) -> tuple[float, fl
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     ticks = {10.0**p: f"10{str(p).translate(_SUPERSCRIPTS)}" for p in powers}
     ticks = {tick: label for tick, label in ticks.items() if low <= tick <= high}
-    if len(ticks) < 2:
-        steps = (m * 10.0**p for p in powers for m in (1, 2, 5))
-        ticks = {tick: f"{tick:g}" for tick in steps if low <= tick <= high}
+    for multiples in ((1, 2, 5), range(1, 10)):
+        if len(ticks) < 2:
+            steps = (m * 10.0**p for p in powers for m in multiples)
+            ticks = {tick: f"{tick:g}" for tick in steps if low <= tick <= high}
     shown = list(ticks)[:: math.ceil(len(ticks) / 9) or 1]
     axis.set_major_locator(FixedLocator(shown))
     axis.set_major_formatter(FixedFormatter([ticks[tick] for tick in shown]))

@@ -42,7 +42,7 @@ def write_comparison(
     charts = draughtsman.collect()
 
     unfinished = [run for run in runs if run.summary["status"] != "done"]
-    lead = f"{len(runs) - len(unfinished)} of {len(runs)} runs are done."
+    lead = f"{len(runs) - len(unfinished)} of {len(runs)} succeeded."
     links = [_link(run.folder / page.REPORT, folder.path) for run in runs]
     parts = [
         page.banner("warning" if unfinished else "done", "Runs", lead),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 
 from nils_cli.results.summary import Summary
@@ -73,8 +74,8 @@ def worst_places_table(summary: Summary) -> list[list[str]]:
 
 def _coordinate(value: float, cell_size: float) -> str:
     """With enough digits to find the cell, however far from the origin it lies."""
-    digits = len(f"{abs(value) / cell_size:.0f}") + 2
-    return f"{value:.{min(digits, 17)}g}"
+    rounded = round(value, 2 - math.floor(math.log10(cell_size)))
+    return f"{rounded + 0.0:.15g}"
 
 
 def _bound_text(summary: Summary) -> str:

@@ -63,6 +63,8 @@ def _cell_sizes(mesh: Mesh, view: View) -> Picture:
     ends = (min(sizes.min(), sizes.max() / 8), sizes.max())
     shares = _shares(np.log(sizes), *np.log(ends))[cell_of_pixel]
     caption = f"The mesh: {mesh.cell_count:,} triangles, coloured by size (log scale)."
+    if len(cells) < mesh.cell_count:
+        caption += " The smallest are finer than a pixel, and not all show."
     return _picture(view, caption, None, _SIZE_COLOURS, shares, ends, _outlines(view))
 
 

@@ -19,7 +19,7 @@ from nils_cli.results.summary import Summary
 PICTURES = f"{PRIVATE}/pictures.json"
 """Kept so that the report can be redrawn where no mesh was written."""
 _CHART_CAPTIONS = (
-    "η estimates the error of u and the flux together; the bound is on the energy error of u.",
+    "The estimate η follows the error; the bound is never below the energy error.",
     "Ratios to the true error. A level curve means that the estimate follows the error.",
 )
 

@@ -94,7 +94,7 @@ class Ledger:
 
     def _verdict(self) -> Summary:
         counts = Counter(run.summary["status"] for run in self._runs)
-        parts = [f"{counts['done']} of {len(self._runs)} runs are done"]
+        parts = [f"{counts['done']} of {len(self._runs)} runs succeeded"]
         if counts["fell_short"]:
             parts.append(f"{counts['fell_short']} stopped short")
         if failed := len(self._runs) - counts["done"] - counts["fell_short"]:

@@ -57,7 +57,7 @@ def test_the_folder_agrees_with_itself_and_opens_in_vtk(tmp_path):
 def test_progress_goes_to_standard_error_and_the_result_to_standard_output():
     spec = problem_file(".", LSHAPE + "quantities: {middle: {point: [-0.5, 0.5]}}")
     result = nils("run", spec, "-o", "out", *sets(stop__max_levels=12))
-    table = [line.split() for line in result.stderr.splitlines() if not line[0].isalpha()]
+    table = [line.split() for line in result.stderr.splitlines() if not line.startswith("Note")]
     assert "middle" in table[0]
     assert [line[0] for line in table[1:]] == list(map(str, range(12)))
     assert "\x1b" not in result.output

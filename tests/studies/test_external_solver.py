@@ -2,6 +2,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import meshio
 import psutil
 import pytest
 from nils_command import history, nils, problem_file, sets, summary, wait_for
@@ -58,9 +59,11 @@ def test_a_renumbering_solver_that_fails_is_shown_and_can_be_resumed(tmp_path):
 
     assert "--solver" in nils("run", spec, "-o", out, "--resume", status=2).stderr
     nils(*command, python(script, "{level}", "never"), "--resume")
-    errors = [float(row["error_energy"]) for row in history(out)]
-    assert errors[0] > errors[1] > errors[2]
-    assert errors[2] <= summary(out)["final"]["bound"]
+    assert len(history(out)) == 3
+    last = meshio.read(out / "solution.vtu")
+    x, y, _ = last.points.T
+    assert last.point_data["u"] == pytest.approx(x**2 - y**2, abs=1e-14)
+    assert summary(out)["final"]["error_energy"] <= summary(out)["final"]["bound"]
 
 
 def test_a_time_out_ends_the_solver_and_its_children(tmp_path):

@@ -1,6 +1,10 @@
+import errno
 import json
+import math
 import resource
 import signal
+from itertools import count
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -18,6 +22,7 @@ from nils_command import (
     wait_for,
 )
 
+import nils_cli
 from nils_cli.results import saved_state
 
 LONG = LSHAPE.replace("max_levels: 6", "max_elements: 60000")
@@ -89,6 +94,33 @@ def test_a_run_that_ran_out_of_room_goes_on_to_the_same_history(unbroken, tmp_pa
     assert summary(tmp_path)["status"] == "failed"
     assert_whole(tmp_path)
     assert_resumes(unbroken, tmp_path)
+
+
+def test_the_disk_may_fill_at_any_write(tmp_path, monkeypatch):
+    spec = problem_file(tmp_path, LSHAPE.replace("max_levels: 6", "max_levels: 3"))
+    nils("run", spec, "-o", tmp_path / "whole")
+    rename, room = Path.replace, [math.inf]
+
+    def rename_while_there_is_room(draft, target):
+        room[0] -= 1
+        if room[0] < 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return rename(draft, target)
+
+    monkeypatch.setattr(Path, "replace", rename_while_there_is_room)
+    for writes in count():
+        out, room[0] = tmp_path / str(writes), writes
+        try:
+            nils_cli.run_problem(spec, out)
+            break
+        except nils_cli.ComputationError as error:
+            assert "No space left" in str(error)
+        assert writes == 0 or summary(out)["status"] == "running"
+        room[0] = math.inf
+        nils_cli.run_problem(spec, out, resume=True)
+        assert history(out) == history(tmp_path / "whole")
+        assert visible_files(out) == visible_files(tmp_path / "whole")
+    assert writes > 15
 
 
 @pytest.mark.parametrize(
