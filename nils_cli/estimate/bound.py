@@ -14,7 +14,6 @@ from nils_cli.estimate.hypotheses import (
     NoBound,
     boundary_reaction,
     hypotheses_of,
-    least_eigenvalues,
 )
 from nils_cli.estimate.lifting import Lifting
 from nils_cli.estimate.recovery import Setting
@@ -22,6 +21,7 @@ from nils_cli.fem.blocks import Block, Quadrature
 from nils_cli.fem.quadrature import gauss_rule
 from nils_cli.sampling.boundary import dirichlet_origins, natural_sides, robin_factor
 from nils_cli.sampling.coefficients import enclose, gradient_of
+from nils_cli.sampling.eigenvalue_bounds import least_eigenvalues
 from nils_cli.sampling.narrow_features import square_integrable
 
 _WORTH_A_SOLVE = 0.01

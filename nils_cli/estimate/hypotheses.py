@@ -5,16 +5,17 @@ from functools import lru_cache
 
 import numpy as np
 
-from nils_cli.arrays import Floats, Ints
+from nils_cli.arrays import Floats
 from nils_cli.fem.blocks import SideBlock
 from nils_cli.fem.lagrange import LagrangeSpace
-from nils_cli.fem.pointwise import ZERO, Symmetric, difference, dot
+from nils_cli.fem.pointwise import ZERO, difference, dot
 from nils_cli.fem.quadrature import gauss_rule
 from nils_cli.mesh.topology import describe_point
 from nils_cli.problem import BoundaryCondition, Coefficient, Problem
 from nils_cli.sampling.boundary import dirichlet_origins, natural_sides, robin_factor
 from nils_cli.sampling.coefficients import by_piece, derivatives, enclose, sample
 from nils_cli.sampling.dirichlet_jumps import dirichlet_jump
+from nils_cli.sampling.eigenvalue_bounds import least_eigenvalues
 from nils_cli.sampling.narrow_features import divergence_point
 from nils_cli.sampling.scales import friedrichs_constant
 from nils_cli.sampling.subdivision import cell_simplices, least_value
@@ -47,23 +48,6 @@ def hypotheses_of(problem: Problem) -> Hypotheses | str:
         return str(reason)
 
 
-def least_eigenvalues(A: Coefficient, origins: Ints, lower: Floats, upper: Floats) -> Floats:
-    """A lower bound on each (d, 1, cells) box."""
-    entries = enclose(A, origins, lower, upper)
-    if len(entries) == 1:
-        return entries[0][0] + np.zeros(len(origins))
-    size = len(lower)
-    with np.errstate(all="ignore"):
-        middles = [np.nan_to_num((e[:1] + e[-1:]) / 2, posinf=0, neginf=0) for e in entries]
-        for i in range(size):  # a diagonal entry can only help by being larger
-            middles[i * size + i] = np.nan_to_num(entries[i * size + i][:1], neginf=-1.0)
-        radii = [(e[-1] - e[0]) / 2 for index, e in enumerate(entries) if index % (size + 1)]
-        least = Symmetric([middles[i * size : (i + 1) * size] for i in range(size)]).eigenvalues()[
-            0
-        ]
-        return least[0] - np.sqrt(sum(radius**2 for radius in radii)) + np.zeros(len(origins))
-
-
 def boundary_reaction(problem: Problem, condition: BoundaryCondition, side: SideBlock) -> Floats:
     """alpha + b . n / 2, with round-off cleared."""
     alpha = robin_factor(condition, side)
@@ -85,7 +69,7 @@ def _confirm(problem: Problem) -> Hypotheses:
 
     cells = cell_simplices(mesh)
     diffusion, _ = least_value(
-        cells, lambda s: least_eigenvalues(equation.A, s.origins, *s.box), lambda seen: 0.8 * seen
+        cells, lambda s: least_eigenvalues(equation.A, s.origins, *s.box), lambda seen: 0.7 * seen
     )
     if not diffusion > 0:
         raise NoBound("no positive lower bound of A's eigenvalues could be confirmed")

@@ -58,15 +58,18 @@ def graded_rules(singular: Mask, order: int) -> list[tuple[Ints, Rule]]:
 def graded_rule(dimension: int, order: int, corners: tuple[int, ...]) -> Rule:
     """A rule for integrands that blow up at the vertex, edge or face with these corners.
 
-    The cell is swept from there to the opposite face, in layers that shrink geometrically.
+    The cell is swept from there to the opposite face, in ever thinner layers.
     """
     others = [corner for corner in range(dimension + 1) if corner not in corners]
     near, far = gauss_rule(len(corners) - 1, order), gauss_rule(len(others) - 1, order + 4)
-    layer = gauss_rule(1, order + dimension + 1)
-    # Deep enough for the r^-1.8 of Kellogg's problem. An edge or face has far more cells on it.
-    rims = np.append(0.25 ** np.arange(36 if len(corners) == 1 else 24), 0.0)
-    distance = (layer.points @ np.stack([rims[1:], rims[:-1]])).ravel()
-    density = np.outer(layer.weights, -np.diff(rims)).ravel()
+    # Two plain layers, then layers in log(distance), where a power is a gentle exponential. They
+    # reach 1e-24, as the r^-1.8 of Kellogg's problem still holds a thousandth inside 1e-15.
+    layer = gauss_rule(1, max(order + dimension + 1, 10))
+    plain, logarithmic = np.array([1, 1 / 4, 1 / 16]), np.array([np.log(1 / 16), -6, -13, -28, -55])
+    positions = [layer.points @ np.stack([rims[1:], rims[:-1]]) for rims in (plain, logarithmic)]
+    widths = [np.outer(layer.weights, -np.diff(rims)) for rims in (plain, logarithmic)]
+    distance = np.append(positions[0], np.exp(positions[1]))
+    density = np.append(widths[0], widths[1] * np.exp(positions[1]))
     density *= distance ** (len(others) - 1) * (1 - distance) ** (len(corners) - 1)
 
     points = np.empty((len(distance), len(near.weights), len(far.weights), dimension + 1))

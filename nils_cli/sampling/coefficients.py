@@ -68,7 +68,7 @@ def by_piece(
             for f in functions
         ]
 
-    if coefficient.piece_of_origin is None:
+    if coefficient.piece_of_origin is None or len(origins) == 0:
         return on_piece(coefficient.pieces[0], slice(None))
     pieces = coefficient.piece_of_origin[origins]
     if coefficient.piecewise_constant:
@@ -86,8 +86,11 @@ def by_piece(
 
 @lru_cache(maxsize=32)
 def derivatives(coefficient: Coefficient, variables: str) -> Coefficient:
-    """Of a scalar coefficient: a component for each of the variables, such as "xy" or "u"."""
-    pieces = tuple(tuple(piece[0].derivative(v) for v in variables) for piece in coefficient.pieces)
+    """Each component's derivative by each of the variables, such as "xy" or "u"."""
+    pieces = tuple(
+        tuple(function.derivative(variable) for function in piece for variable in variables)
+        for piece in coefficient.pieces
+    )
     return replace(coefficient, name=f"the derivative of {coefficient.name}", pieces=pieces)
 
 

@@ -1,0 +1,88 @@
+from math import sqrt
+
+import pytest
+from problem_runs import last_level, levels_of, rows_of
+from random_problems import judge
+
+SINES = {
+    2: "domain: {shape: square, refine: 4}\nexact: sin(pi*x)*sin(pi*y)",
+    3: "domain: {shape: cube, refine: 2}\nexact: sin(pi*x)*sin(pi*y)*sin(pi*z)",
+}
+UNIT = "domain: {shape: square, refine: 2}\nequation: {f1: 1}\nstop: {max_levels: 1}"
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_bound_is_never_below_the_error(seed):
+    row = judge(seed)[0].row
+    assert row.bound >= row.error_energy > 0
+
+
+@pytest.mark.parametrize(("flux_degree", "most"), [(0, 1.4), (1, 1.05)])
+def test_the_bound_is_sharp_for_poisson_problems(flux_degree, most):
+    chosen = f"estimator.flux_degree={flux_degree}"
+    for spec in SINES.values():
+        row = last_level(spec, "equation.f1=auto", "stop.max_levels=1", chosen).row
+        assert 1 <= row.bound / row.error_energy <= most
+    row = last_level("lshape", "stop={max_elements: 6000}", chosen).row
+    assert 1 <= row.bound / sqrt(0.2140758026865 - row.energy_norm**2) <= most
+
+
+@pytest.mark.parametrize(
+    "name", ["kellogg", "boundary_layer", "boundary_line", "reentrant_corner", "peak"]
+)
+def test_the_bound_holds_on_every_level_of_hard_problems(name):
+    rows = rows_of(name, "stop={max_elements: 3000}", "estimator.bound=all")
+    assert all(row.bound >= row.error_energy for row in rows if row.bound is not None)
+    assert rows[-1].bound < 2 * rows[-1].error_energy
+
+
+def test_a_strong_reaction_does_not_spoil_the_bound():
+    row = last_level(SINES[2], "equation={c: 1e6, f1: auto}", "stop.max_levels=1").row
+    assert 1 <= row.bound / row.error_energy < 10
+
+
+@pytest.mark.parametrize(
+    ("override", "reason"),
+    [
+        ("equation.c=-40", "c - div b / 2 is negative"),
+        ("equation.c=1 - 1e3*exp(-1e6*((x - 0.31)^2 + (y - 0.42)^2))", "c - div b / 2"),
+        ("equation.b=[x, 0]", "c - div b / 2 is negative"),
+        ("equation.b=['where(x < 0.5, 0, 1)', 0]", "b may jump"),
+        ("equation.nonlinear=sin(u)", "non-decreasing"),
+        ("equation.f1=x^-0.7", "L2"),
+        ("boundary=[{where: left, dirichlet: 1}, {where: rest, dirichlet: 0}]", "jump"),
+        ("boundary=[{where: all, dirichlet: 'where(x < 0.3, 1, 0)'}]", "jump"),
+        (
+            "boundary=[{where: left, robin: {alpha: -0.1, g: 0}}, {where: rest, dirichlet: 0}]",
+            "alpha",
+        ),
+    ],
+)
+def test_without_its_hypotheses_there_is_no_bound(override, reason):
+    level = last_level(UNIT, override)
+    assert level.row.bound is None
+    assert level.row.eta > 0
+    assert reason in level.why_no_bound
+
+
+def test_a_jump_of_b_between_regions_counts_as_divergence():
+    regions = "domain.regions={west: x < 0.5}"
+    assert last_level(UNIT, regions, "equation.b={west: [0, 3], default: [0, 0]}").row.bound > 0
+    assert last_level(UNIT, regions, "equation.b={west: [0, 0], default: [3, 0]}").row.bound is None
+
+
+def test_a_second_solve_waits_for_the_last_level_unless_it_is_asked_for():
+    mixed = UNIT, "boundary=[{where: left, dirichlet: 0}, {where: rest, neumann: 0}]"
+    assert [row.bound is None for row in rows_of(*mixed, "stop={max_levels: 3}")] == [
+        True,
+        True,
+        False,
+    ]
+    levels = levels_of(*mixed, "stop={bound: 0.005}")
+    assert levels[-1].ending.reason == "bound"
+    assert levels[-1].row.bound <= 0.005 < levels[-2].row.bound
+
+
+def test_stopping_on_a_bound_that_does_not_exist_falls_short():
+    ending = last_level(UNIT, "equation.c=-40", "stop={bound: 0.01}").ending
+    assert (ending.reason, ending.fell_short) == ("no_bound", True)

@@ -1,0 +1,139 @@
+"""Seeded problems with known solutions, and fields of every quality, to try the bound on."""
+
+import numpy as np
+from problem_runs import problem_from
+
+from nils_cli.adapt.assessment import assess
+from nils_cli.fem.lagrange import Field, LagrangeSpace
+from nils_cli.mesh.bisection import refine
+from nils_cli.sampling.boundary import dirichlet_values
+from nils_cli.solve.galerkin import solve_galerkin
+
+SIDES = ["left", "right", "bottom", "top", "back", "front"]
+FIELDS = [
+    "galerkin",
+    "galerkin",
+    "interpolant",
+    "noisy",
+    "scaled",
+    "shifted",
+    "stalled",
+    "off_boundary",
+]
+
+
+def judge(seed):
+    """The level of one random field, and what kind of field it is."""
+    random = np.random.default_rng(seed)
+    problem = problem_from(random_problem(random))
+    mesh = problem.mesh
+    for _ in range(random.integers(0, 5)):
+        mesh = refine(mesh, random.random(mesh.cell_count) < 0.4).mesh
+    space = LagrangeSpace(mesh, problem.method.degree)
+    kind = random.choice(FIELDS)
+    field = Field(space, _values(kind, problem, space, random))
+    return assess(problem, field), kind
+
+
+def random_problem(random):
+    d = 2 if random.random() < 0.65 else 3
+    axes, degree = "xyz"[:d], int(random.integers(1, 4))
+
+    def number(low=-1.0, high=1.0):
+        return round(float(random.uniform(low, high)), 3)
+
+    def plane(size):
+        return " + ".join(f"({number(-size, size)})*{axis}" for axis in axes)
+
+    smooth = random.choice(
+        [
+            f"sin({plane(5)} + {number()})",
+            f"exp({plane(1.5)})",
+            f"({plane(2)} + 1)^{degree + 1}",
+            "*".join(f"sin(pi*{axis})" for axis in axes),
+            f"1/(1 + ({plane(3)})^2)",
+        ]
+    ).item()
+    lines = {axis: [0, number(0.3, 0.7), 1] for axis in axes}
+    spec = {"domain": {"shape": "grid", **lines, "refine": int(d == 2 and random.integers(0, 3))}}
+    scale, exact = 10 ** number(-1.5, 1.5), smooth
+    match random.integers(4):
+        case 0:
+            A = scale
+        case 1:
+            A = f"{scale}*(1.3 + sin({plane(3)}))"
+        case 2:
+            root = random.normal(size=(d, d))
+            matrix = scale * (root @ root.T + 0.1 * np.eye(d))
+            A = [[f"({matrix[i, j]})*(1 + x*y)" for j in range(d)] for i in range(d)]
+        case _:
+            cut, contrast = lines["x"][1], 10 ** number(-4, 4)
+            spec["domain"]["regions"] = {"west": f"x < {cut}"}
+            A = {"west": scale, "default": scale * contrast}
+            slope = f"(x - {cut})*({smooth})*{min(contrast, 1)}"
+            exact = {"west": f"cos(y) + {slope}", "default": f"cos(y) + {slope}/{contrast}"}
+    equation, speed = {"A": A, "f1": "auto"}, 0.0
+    if random.random() < 0.4:
+        speed = scale * 10 ** number(-1, 1)
+        equation["b"] = [f"{speed}*({number()} + ({number()})*{axes[i - 1]})" for i in range(d)]
+        if random.random() < 0.5:  # div b = 2 speed x, which c has to cover
+            equation["b"][0] += f" + {speed}*x^2"
+            equation["c"] = f"{speed}*x"
+    if random.random() < 0.4:
+        reaction = f"{scale * 10 ** number(-2, 4)}*{random.choice(['1', 'x^2', '(1 + y)'])}"
+        equation["c"] = f"{equation.get('c', 0)} + {reaction}"
+    if random.random() < 0.25:
+        equation["nonlinear"] = (
+            f"{scale}*{random.choice(['u^3', 'atan(3*u)', 'u*abs(u)', '(u + u^3)'])}"
+        )
+    if random.random() < 0.25:
+        equation["f2"] = [f"{scale}*cos({plane(3)})" for _ in axes]
+
+    kinds = ["dirichlet"] if random.random() < 0.35 else ["dirichlet", "robin", "neumann"]
+    kinds = kinds[1:] if len(kinds) > 1 and random.random() < 0.3 else kinds
+    boundary = []
+    for side in SIDES[: 2 * d]:
+        kind = random.choice(kinds).item()
+        if kind == "robin" or (kind == "neumann" and speed):
+            alpha = 1.6 * speed + scale * 10 ** number(-2, 2)
+            boundary.append({"where": side, "robin": {"alpha": alpha, "g": "exact"}})
+        else:
+            boundary.append({"where": side, kind: "exact"})
+    estimator = {
+        "gamma": number(0, 1),
+        "weight": random.choice(["auto", "1"]).item(),
+        "flux_degree": degree - int(random.random() < 0.5 or d + degree == 6),
+    }
+    return spec | {
+        "equation": equation,
+        "exact": exact,
+        "boundary": boundary,
+        "method": {"degree": degree},
+        "estimator": estimator,
+    }
+
+
+def _values(kind, problem, space, random):
+    if kind == "interpolant":
+        values = np.empty(space.size)
+        pieces = problem.exact.piece_of_origin
+        for number, (function,) in enumerate(problem.exact.pieces):
+            cells = slice(None) if pieces is None else pieces[space.mesh.origins] == number
+            dofs = space.cell_dofs[cells].ravel()
+            values[dofs] = function(space.points[dofs].T)
+        return values
+    values = solve_galerkin(problem, space, None, True).field.values
+    fixed = dirichlet_values(problem, space)[0]
+    size = 10 ** random.uniform(-4, 0) * np.abs(values).max()
+    return (
+        values
+        + size
+        * {
+            "galerkin": 0.0,
+            "noisy": random.normal(size=space.size),
+            "scaled": values / np.abs(values).max(),
+            "shifted": 1.0,
+            "stalled": np.prod(np.sin(3 * space.points + 0.1), axis=1) * ~fixed,
+            "off_boundary": np.cos(4 * space.points[:, 0]) * fixed,
+        }[kind]
+    )
