@@ -86,9 +86,11 @@ def on_facets(mesh: Mesh, cells: Ints, sides: Ints) -> SurfaceSamples:
         normals = np.cross(edges[:, 0], edges[:, 1])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     heights = ((corners[:, 0] - mesh.points[mesh.cells[cells, sides]]) * normals).sum(axis=1)
-    return SurfaceSamples(
-        cells, _scattered(corners, 0), normals * np.sign(heights)[:, None], np.abs(heights)
-    )
+    normals *= np.sign(heights)[:, None]
+    points = _scattered(corners, 0)
+    # A zero takes the sign of the cell's side, so `phi` is 2 pi on the lower lip of a slit.
+    points = np.where(points == 0, np.copysign(0.0, -normals), points)
+    return SurfaceSamples(cells, points, normals, np.abs(heights))
 
 
 def on_boundary(mesh: Mesh, facets: Ints) -> SurfaceSamples:

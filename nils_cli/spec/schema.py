@@ -152,7 +152,9 @@ STOP = Section(
         "bound": Key(POSITIVE, "On the guaranteed bound."),
         "max_elements": Key(COUNT, "No larger mesh is solved."),
         "max_levels": Key(COUNT, "Rows of the history: 1 solves on the first mesh alone."),
-        "max_seconds": Key(POSITIVE, "No level is begun after this time."),
+        "max_seconds": Key(
+            POSITIVE, "The run ends with the first level that finishes after this time."
+        ),
     }
 )
 

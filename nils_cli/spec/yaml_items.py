@@ -91,6 +91,8 @@ class _Reader:
         event = self.take()
         if isinstance(event, yaml.AliasEvent):
             return self.alias(event)
+        if isinstance(event, yaml.CollectionEndEvent):
+            raise self.error(event.start_mark, "A ':' stands inside a formula's brackets.")
         self.add_to_count(1, event)
         if depth > limits.NESTING:
             message = f"The file passes the limit of {limits.NESTING} levels of nesting."

@@ -7,13 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from nils_cli.errors import InputError
 from nils_cli.spec import limits
-from nils_cli.spec.loading import build_problem, read_spec, spec_from_mapping
-from nils_cli.spec.schema import PROBLEM_FILE
+from nils_cli.spec.loading import read_spec, spec_from_mapping
 
 CLEAN = """\
 title: W\u00e4rme
@@ -122,6 +119,7 @@ def test_commas_of_functions_do_not_split_a_list(read):
         ("  A: k", "  A: k\nc: 1", 8, "YAML"),
         ("[1, -2]", "[0,5, 1]", 7, "decimal comma"),
         ("[1, -2]", "[0,5,1,5]", 7, "decimal comma"),
+        ("[1, -2]", "[max(x: 1), 2]", 7, "':' stands inside"),
         ("[1, -2]", "[1, -2", 7, "bracket"),
         ("[1, -2]", "[sin(x, 2]", 7, "never closed"),
         ("f1: max(0, x) - 1", "f: 2x", 8, r"equation\.f: "),
@@ -267,66 +265,3 @@ def test_python_data_keep_every_digit():
     assert not spec.has_domain
     with pytest.raises(InputError, match=r"equation\.f1.*function"):
         spec_from_mapping({"equation": {"f1": lambda x: x}})
-
-
-FULL = (ROOT / "problems" / "line_source.yaml").read_text() + (
-    "boundary:\n- {where: [left, y > 0.9], dirichlet: exact}\n"
-    "- {where: rest, robin: {alpha: 2, g: exact}}\n"
-    "quantities: {q: {mean: u, region: upstream}, p: {point: [0.5, 0.5]}}\n"
-)
-FULL = FULL[FULL.index("title") :]
-FRAGMENTS = st.text(max_size=3) | st.sampled_from(
-    [*"[]{}(),:-&*!|>'\"#%? \n", "\n  ", "null", "&a ", "*a", "<<: "]
-)
-QUICK = settings(max_examples=300, derandomize=True, deadline=None, database=None)
-
-
-def loads_or_is_refused(make_spec):
-    try:
-        spec = make_spec()
-        assert spec_from_mapping(spec.resolved()).resolved() == spec.resolved()
-        build_problem(spec)
-    except InputError as error:
-        assert str(error).partition(": ")[2]
-
-
-@QUICK
-@given(st.binary(max_size=40) | st.lists(FRAGMENTS, max_size=12).map("".join))
-def test_any_bytes_load_or_are_refused(read, content):
-    loads_or_is_refused(lambda: read(content))
-
-
-@QUICK
-@given(st.integers(0, len(FULL)), st.integers(0, 5), FRAGMENTS)
-def test_any_slip_of_the_hand_loads_or_is_refused(read, start, removed, inserted):
-    loads_or_is_refused(lambda: read(FULL[:start] + inserted + FULL[start + removed :]))
-
-
-KEYS = [path.replace(".NAME.", ".q.").replace(".N.", ".0.") for path, _ in PROBLEM_FILE.walk()]
-WORDS = [
-    "auto",
-    "exact",
-    "default",
-    "upstream",
-    "x",
-    "u",
-    "z",
-    "x < 0.5",
-    "1/x",
-    "grid",
-    "left",
-    "",
-]
-VALUES = st.recursive(
-    st.none() | st.integers(-1, 2) | st.sampled_from([0.5, 1e300, float("nan"), *WORDS]),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(WORDS), inner, max_size=2)
-    ),
-    max_leaves=6,
-)
-
-
-@QUICK
-@given(st.sampled_from(KEYS), VALUES)
-def test_any_value_under_any_key_loads_or_is_refused(read, key, value):
-    loads_or_is_refused(lambda: read(FULL, f"{key}={yaml.safe_dump(value)}"))

@@ -19,7 +19,7 @@ COORDINATES = ("x", "y", "z")
 
 
 def _polar_angle(y: Any, x: Any) -> Any:
-    angle = np.arctan2(y, x)
+    angle = np.arctan2(y, x + 0.0)  # At the origin, an x of -0.0 would give pi.
     # y = -0.0 stands for the lower lip of a slit.
     return np.where(np.signbit(angle), angle + 2 * np.pi, angle)
 

@@ -173,7 +173,8 @@ def _atan2(y: Interval, x: Interval) -> Interval:
 
 
 def _polar_angle(y: Interval, x: Interval) -> Interval:
-    cut = (y[0] < 0) & (y[1] >= 0) & (x[1] >= 0)
+    # A box that rises from y = +0.0 lies on the upper lip of the cut alone.
+    cut = _holds_zero(y) & (np.signbit(y[0]) | (y[1] == 0)) & (x[1] >= 0)
     lower, upper = _hull(*(OPERATIONS["phi"](p, q) for p in y for q in x))
     return np.where(cut, 0.0, lower), np.where(cut, 2 * np.pi, upper)
 

@@ -1,0 +1,112 @@
+"""Every bundled problem runs as it is shipped, and shows what its comment says."""
+
+from functools import cache
+from math import sqrt
+
+import numpy as np
+import pytest
+
+from nils_cli.spec.examples import bundled_problems
+from nils_cli.spec.loading import load_problem, read_spec
+from nils_cli.spec.samples import in_cells
+from nils_cli.studies.run import run_problem
+
+PROBLEMS = bundled_problems()
+
+
+@cache
+def result_of(name):
+    return run_problem(PROBLEMS[name])
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_it_converges_at_the_optimal_rate_without_a_warning(name):
+    result = result_of(name)
+    assert (result.exit_status, result.summary["warnings"]) == (0, [])
+    # Cells of fixed shape resolve x^0.6 like dofs^-0.1 at best.
+    optimal = 0.1 if name == "boundary_line" else 1 / result.level.mesh.dimension
+    assert result.summary["rate"] == pytest.approx(optimal, rel=0.15)
+    assert PROBLEMS[name].read_text().startswith("# ")
+
+
+@pytest.mark.parametrize("name", [n for n, p in PROBLEMS.items() if "exact" in read_spec(p).data])
+def test_the_bound_is_above_the_true_error_and_near_it(name):
+    final = result_of(name).summary["final"]
+    assert final["error_energy"] <= final["bound"] <= 2 * final["error_energy"]
+
+
+@pytest.mark.parametrize(
+    ("name", "energy"), [("lshape", 0.2140758026865), ("slit", 0.3244146865395)]
+)
+def test_the_bound_fits_the_reference_energy(name, energy):
+    final = result_of(name).summary["final"]
+    assert 1 <= final["bound"] / sqrt(energy - final["energy_norm"] ** 2) <= 1.4
+
+
+@pytest.mark.parametrize("name", ["nonlinear_2d", "nonlinear_3d"])
+def test_eta_bounds_the_nonlinear_models_error(name):
+    assert all(row["error_h1"] <= row["eta"] for row in result_of(name).history)
+
+
+def test_helmholtz_has_no_bound():
+    assert all(row["bound"] is None for row in result_of("helmholtz").history)
+
+
+def test_the_battery_has_the_published_materials():
+    rows_from_below = np.array(
+        [
+            [1, 1, 1, 1],
+            [5, 4, 5, 1],
+            [2, 4, 5, 1],
+            [3, 4, 5, 1],
+            [2, 4, 5, 1],
+            [5, 5, 5, 1],
+            [1] * 4,
+        ]
+    )
+    p_q_f = np.array([[25, 25, 0], [7, 0.8, 1], [5, 1e-4, 1], [0.2, 0.2, 0], [0.05, 0.05, 0]])
+    problem = load_problem(PROBLEMS["battery"]).problem
+    samples = in_cells(problem.mesh, np.arange(problem.mesh.cell_count))
+    x, y = samples.points.T
+    rows, columns = np.digitize(y, [0.8, 1.6, 3.6, 18.8, 21.2, 23.2]), np.digitize(x, [6.1, 6.5, 8])
+    ours = [samples.values(problem.equation.A)[:, [0, 3]], samples.values(problem.equation.f1)]
+    assert (np.hstack(ours) == p_q_f[rows_from_below[rows, columns] - 1]).all()
+
+
+def test_the_battery_loses_the_heat_that_it_makes():
+    final = result_of("battery").summary["final"]
+    assert [final["made"], final["lost"]] == pytest.approx([6.1 * 19.6] * 2, rel=1e-4)
+
+
+def test_the_thermal_bridge_agrees_with_scikit_fem():
+    skfem = pytest.importorskip("skfem")
+    from skfem.helpers import dot, grad
+
+    mesh = skfem.MeshTri.init_tensor(np.linspace(-1, 1.35, 48), np.linspace(-1.1, 1.1, 45))
+    mesh = mesh.restrict(lambda p: (abs(p[1]) < 0.1) | (p[0] > 0) & (p[0] < 0.35))
+    for reach in 0.12 * 0.5 ** np.arange(13):  # towards the corners, where u is singular
+        x, y = mesh.p[:, mesh.t].mean(axis=1)
+        distances = np.hypot(np.subtract.outer([0, 0.2, 0.35], x), abs(y) - 0.1).min(axis=0)
+        mesh = mesh.refined(np.flatnonzero(distances < reach))
+
+    @skfem.BilinearForm
+    def conduction(u, v, w):
+        x, y = w.x
+        return np.select([abs(y) < 0.1, x < 0.2], [2.3, 0.8], 0.035) * dot(grad(u), grad(v))
+
+    def surface(holds):
+        return skfem.FacetBasis(mesh, basis.elem, facets=mesh.facets_satisfying(holds, True))
+
+    basis = skfem.Basis(mesh, skfem.ElementTriP2())
+    inside = surface(lambda p: (p[0] > -0.999) & (p[0] < 1e-9))
+    outside = surface(lambda p: p[0] > 0.35 - 1e-9)
+    mass, load = skfem.BilinearForm(lambda u, v, _: u * v), skfem.LinearForm(lambda v, _: v)
+    u = skfem.solve(
+        conduction.assemble(basis) + mass.assemble(inside) / 0.13 + mass.assemble(outside) / 0.04,
+        20 * load.assemble(inside) / 0.13 - 5 * load.assemble(outside) / 0.04,
+    )
+    heat_loss = load.assemble(outside) @ (u + 5) / 0.04
+    corner = u[np.hypot(mesh.p[0], mesh.p[1] + 0.1).argmin()]
+
+    final = result_of("thermal_bridge").summary["final"]
+    assert [final["heat_loss"], final["corner"]] == pytest.approx([heat_loss, corner], rel=2e-4)
