@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import factorial
 
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints
+from nils_cli.compiled import kernel
+from nils_cli.threads import over_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,13 +92,9 @@ class Mesh:
         return self.points[self.boundary.vertices].mean(axis=1)
 
     def signed_measures(self) -> Floats:
-        first, *others = (self.points[corner] for corner in self.cells.T)
-        a, b, *c = (corner - first for corner in others)
-        if self.dimension == 2:
-            determinants = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
-        else:
-            determinants = np.einsum("ij,ij->i", np.cross(a, b), c[0])
-        return determinants / factorial(self.dimension)
+        measures = np.empty(self.cell_count)
+        over_parts(_signed_measures, self.cell_count, self.points, self.cells, measures)
+        return measures
 
     def measures(self) -> Floats:
         return np.abs(self.signed_measures())
@@ -106,7 +103,9 @@ class Mesh:
         """The cells with positive orientation, as other programs expect them."""
         cells = self.cells.copy()
         flipped = self.signed_measures() < 0
-        cells[flipped, :2] = cells[flipped, 1::-1]
+        swap = (cells[:, 0] ^ cells[:, 1]) * flipped
+        cells[:, 0] ^= swap
+        cells[:, 1] ^= swap
         return cells
 
     def cells_in(self, region: Group) -> Ints:
@@ -136,3 +135,20 @@ def facet_corners(dimension: int) -> Ints:
     """(d + 1, d): row i lists, in rising order, the corners of the facet opposite corner i."""
     corners = range(dimension + 1)
     return np.array([[j for j in corners if j != i] for i in corners])
+
+
+@kernel
+def _signed_measures(start: int, stop: int, points: Floats, cells: Ints, measures: Floats) -> None:
+    for cell in range(start, stop):
+        o, a, b = np.uint32(cells[cell, 0]), np.uint32(cells[cell, 1]), np.uint32(cells[cell, 2])
+        ax, ay = points[a, 0] - points[o, 0], points[a, 1] - points[o, 1]
+        bx, by = points[b, 0] - points[o, 0], points[b, 1] - points[o, 1]
+        if points.shape[1] == 2:
+            measures[cell] = (ax * by - ay * bx) / 2
+        else:
+            az, bz, c = points[a, 2] - points[o, 2], points[b, 2] - points[o, 2], cells[cell, 3]
+            measures[cell] = (
+                (ay * bz - az * by) * (points[c, 0] - points[o, 0])
+                + (az * bx - ax * bz) * (points[c, 1] - points[o, 1])
+                + (ax * by - ay * bx) * (points[c, 2] - points[o, 2])
+            ) / 6
