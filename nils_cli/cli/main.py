@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import gc
+import io
 import os
 import signal
+import sys
 import threading
 from _thread import interrupt_main
 from importlib import import_module
@@ -112,6 +114,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _interrupt)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may lie outside the code page.
     # Importing numba makes many objects and no garbage. Searching them for cycles, while they
     # load and again at exit, would take a good part of a short run.
     gc.set_threshold(50_000)

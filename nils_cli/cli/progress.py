@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
 import click
@@ -76,7 +77,8 @@ class Progress(Watcher):
         if self._live:
             self._live.print(line, style)
         elif not self._quiet:
-            click.echo(line, err=True)
+            with suppress(BrokenPipeError):  # A run does not fail for want of a reader.
+                click.echo(line, err=True)
 
 
 class LevelTable(Progress):

@@ -6,6 +6,7 @@ once and harms nothing else. It ends when its parent does, however the parent en
 
 from __future__ import annotations
 
+import gc
 import os
 import pickle
 import queue
@@ -96,6 +97,7 @@ def _describe_death(status: int) -> str:
 def serve() -> None:
     """The child's side."""
     global _to_parent
+    gc.set_threshold(50_000)  # Large imports are quicker with fewer searches for cycles.
     _to_parent = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a library prints must not get among the answers.
     requests: queue.SimpleQueue[tuple[str, bytes] | None] = queue.SimpleQueue()

@@ -95,7 +95,9 @@ def run_spec(
                 earlier=[row.columns() for row in start.history] if start else None,
             )
         announce(summary, loaded, watcher)
-        solve = solver and stack.enter_context(solver.session(output and folder.scratch, watcher))
+        solve = None
+        if solver:
+            solve = stack.enter_context(solver.session(output and folder.scratch, watcher))
         return conduct(
             adapt(problem, start, solve, watcher.phase),
             _conclusion,
