@@ -91,7 +91,7 @@ def local(mesh: ng.Mesh, degree: int, tolerance: float) -> dict[str, float]:
         stiffness.Assemble()
         load.Assemble()
         residual = (load.vec - stiffness.mat * u_h.vec).Evaluate()
-        u_h.vec.data += ng.CGSolver(stiffness.mat, multigrid.mat, precision=1e-3) * residual
+        u_h.vec.data += ng.CGSolver(stiffness.mat, multigrid.mat, tol=1e-3) * residual
         energy = ng.InnerProduct(u_h.vec, (2 * load.vec - stiffness.mat * u_h.vec).Evaluate())
         error = float(np.sqrt(LSHAPE_ENERGY - energy))
         if error <= tolerance:

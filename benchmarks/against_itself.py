@@ -1,0 +1,134 @@
+"""Ratios between runs of nils, and to the imports that it cannot do without."""
+
+import shutil
+import sys
+from pathlib import Path
+
+from measuring import NILS, Timed, history, poisson, report, run_nils, timed, typical, write_problem
+
+GENERAL = {
+    "equation": {"A": "1 + x*y/2", "b": ["1 + y", "-x"], "c": "1 + x^2", "f1": "exp(x)*cos(y)"},
+    "estimator": {"gamma": 0.5},
+}
+CUBIC = {"equation": {"c": 1, "nonlinear": "u^3", "f1": 20}}
+
+
+def general_path(folder: Path) -> None:
+    base = poisson("lshape", max_elements=1_200_000)
+
+    def per_element(problem: dict[str, object]) -> float:
+        seconds = typical(lambda: run_nils(folder, problem)).seconds
+        return 1e6 * seconds / sum(int(row["elements"]) for row in history(folder))
+
+    plain = per_element(base)
+    for name, changes in ("Variable coefficients", GENERAL), ("Cubic nonlinearity", CUBIC):
+        cost = per_element(base | changes)
+        detail = f"{cost:.2f} against {plain:.2f} microseconds for each element of each level"
+        report(f"{name} / Poisson", cost / plain, "<=", 3, detail)
+
+
+def scaling(folder: Path) -> None:
+    for shape, cells, size, most in (
+        ("lshape", "triangle", 1_000_000, 600),
+        ("fichera", "tetrahedron", 500_000, 1200),
+    ):
+        idle = typical(lambda: run_nils(folder, poisson(shape, max_levels=2)))  # noqa: B023
+        figures = []
+        for elements in (size, 10 * size):
+            run = run_nils(folder, poisson(shape, max_elements=int(1.25 * elements)))
+            count = run.json["final"]["elements"]
+            figures.append(
+                (
+                    count,
+                    1e6 * (run.seconds - idle.seconds) / count,
+                    (run.peak_bytes - idle.peak_bytes) / count,
+                )
+            )
+        (few, quick, lean), (many, slow, large) = figures
+        sizes = f"at {few:,} and {many:,}"
+        report(
+            f"Growth of time per {cells}",
+            slow / quick,
+            "<=",
+            1.3,
+            f"{quick:.2f} and {slow:.2f} microseconds {sizes}",
+        )
+        report(
+            f"Growth of memory per {cells}",
+            large / lean,
+            "<=",
+            1.3,
+            f"{lean:.0f} and {large:.0f} bytes",
+        )
+        report(
+            f"Bytes per {cells}",
+            max(lean, large),
+            "<=",
+            most,
+            f"above {idle.peak_bytes / 1e6:.0f} MB for a tiny run",
+        )
+
+
+def output(folder: Path) -> None:
+    problem = poisson("lshape", tolerance=2e-3)
+    bare = typical(lambda: run_nils(folder, problem))
+    full = typical(
+        lambda: run_nils(folder, problem | {"output": {"meshes": "all", "report": True}})
+    )
+    detail = f"{full.seconds:.2f} s against {bare.seconds:.2f} s"
+    report("A with every level and the report", full.seconds / bare.seconds, "<=", 1.5, detail)
+
+
+def start_up(folder: Path) -> None:
+    def compare(what: str, ours: Timed, bare: Timed, target: float) -> None:
+        report(
+            what,
+            ours.seconds / bare.seconds,
+            "<=",
+            target,
+            f"{ours.seconds:.2f} s against {bare.seconds:.2f} s",
+        )
+
+    click = typical(lambda: timed([sys.executable, "-c", "import click"]), 9)
+    compare("--help / import click", typical(lambda: timed([NILS, "--help"]), 9), click, 4)
+    imports = typical(lambda: timed([sys.executable, "-c", "import numba, scipy.sparse"]), 9)
+    small = poisson("lshape", max_elements=1000) | {"output": {"report": False}}
+    compare(
+        "1,000 elements / import numba, scipy.sparse",
+        typical(lambda: run_nils(folder, small), 9),
+        imports,
+        2,
+    )
+    first = run_nils(folder, small, {"NUMBA_CACHE_DIR": str(folder / "empty_cache")})
+    compare("First run / the same import", first, imports, 40)
+
+
+def sweep(folder: Path) -> None:
+    problem = write_problem(folder, poisson("lshape", max_elements=100_000))
+    varied = [
+        "--vary",
+        "equation.c=0,1,2,3,4,5,6,7",
+        "--vary",
+        "marking.theta=0.4,0.45,0.5,0.55,0.6",
+    ]
+
+    def on(cores: str) -> Timed:
+        shutil.rmtree(folder / "sweep", ignore_errors=True)
+        return timed(
+            [
+                "taskset",
+                "-c",
+                cores,
+                NILS,
+                "sweep",
+                problem,
+                *varied,
+                "-o",
+                folder / "sweep",
+                "--quiet",
+            ]
+        )
+
+    one, two = on("0"), on("0,1")
+    detail = f"{one.seconds:.1f} s against {two.seconds:.1f} s"
+    report("40-run sweep: two cores against one", one.seconds / two.seconds, ">=", 1.7, detail)

@@ -1,0 +1,87 @@
+"""Times whole processes, and reads their peak memory."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median_low
+from typing import Any
+
+NILS = str(Path(sys.executable).with_name("nils"))
+QUIET_OUTPUT = {"meshes": "none", "report": False}
+
+
+@dataclass(frozen=True, order=True)
+class Timed:
+    seconds: float
+    peak_bytes: int
+    output: str
+
+    @property
+    def json(self) -> Any:
+        return json.loads(self.output)
+
+
+def timed(command: Sequence[object], environment: dict[str, str] | None = None) -> Timed:
+    with tempfile.TemporaryFile("w+") as output:
+        began = time.perf_counter()
+        arguments = [str(word) for word in command]
+        process = subprocess.Popen(arguments, stdout=output, env=os.environ | (environment or {}))
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - began
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, arguments)
+        output.seek(0)
+        return Timed(seconds, usage.ru_maxrss * 1024, output.read())
+
+
+def typical(measure: Callable[[], Timed], repeats: int = 3) -> Timed:
+    return median_low(measure() for _ in range(repeats))
+
+
+def poisson(shape: str, degree: int = 1, **stop: float) -> dict[str, Any]:
+    return {
+        "domain": {"shape": shape},
+        "equation": {"f1": 1},
+        "method": {"degree": degree},
+        "stop": stop,
+        "output": QUIET_OUTPUT,
+    }
+
+
+def write_problem(folder: Path, problem: dict[str, Any]) -> Path:
+    path = folder / "problem.yaml"
+    path.write_text(json.dumps(problem))
+    return path
+
+
+def run_nils(
+    folder: Path, problem: dict[str, Any], environment: dict[str, str] | None = None
+) -> Timed:
+    path = write_problem(folder, problem)
+    return timed([NILS, "run", path, "-o", folder / "out", "--json", "--quiet"], environment)
+
+
+def history(folder: Path) -> list[dict[str, str]]:
+    """Of the last `run_nils`."""
+    with (folder / "out" / "history.csv").open() as stream:
+        return list(csv.DictReader(stream))
+
+
+def warm_up(folder: Path) -> None:
+    """Compile the kernels."""
+    for shape in ("lshape", "fichera"):
+        run_nils(folder, poisson(shape, 2, max_elements=3000))
+
+
+def report(what: str, figure: float, relation: str, target: float, detail: str) -> None:
+    met = figure >= target if relation == ">=" else figure <= target
+    verdict = "met" if met else "MISSED"
+    print(f"| {what} | {figure:.3g} | {relation} {target:.4g}, {verdict} | {detail} |", flush=True)

@@ -1,0 +1,39 @@
+"""Prints the table of docs/performance.md. Needs Linux, the `benchmark` extra and an idle machine.
+
+python benchmarks/speed.py [NAME]...
+"""
+
+import os
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import against_itself
+import against_ngsolve
+import phases
+from measuring import warm_up
+
+BENCHMARKS = {
+    **{name: partial(against_ngsolve.adaptive_case, name=name) for name in against_ngsolve.CASES},
+    "estimate": against_ngsolve.estimate_case,
+    "general": against_itself.general_path,
+    "scaling": against_itself.scaling,
+    "output": against_itself.output,
+    "start-up": against_itself.start_up,
+    "sweep": against_itself.sweep,
+    "phases": phases.time_by_phase,
+    "bandwidth": phases.bandwidth,
+}
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(BENCHMARKS)}.")
+    print("| Measure | Figure | Target | From |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as scratch:
+        warm_up(Path(scratch))
+        for name in names:
+            BENCHMARKS[name](Path(scratch))
