@@ -57,7 +57,7 @@ def bandwidth(_folder: Path) -> None:
     matrix = A.starts.nbytes + A.columns.nbytes + A.values.nbytes
     kernels = {
         "Matrix times vector": (partial(A.combine, y, 0.0, x, 1.0, x), matrix + 2 * x.nbytes),
-        "Gauss-Seidel sweep": (partial(GaussSeidel(A).forward, y, x), matrix + 4 * x.nbytes),
+        "Gauss-Seidel sweep": (partial(GaussSeidel(A).sweep_back, y, x), matrix + 4 * x.nbytes),
     }
     for name, (work, size) in kernels.items():
         rate = _gigabytes_a_second(work, size)

@@ -10,30 +10,77 @@ from pathlib import Path
 from typing import IO, Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import cgutils, event, types
+from numba.extending import intrinsic
+
+from nils_cli.arrays import Floats
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-# Reordering sums lets loops vectorise. NaN and infinity keep their meaning, so checks still work.
+# NaN and infinity keep their meaning, so checks for them still work.
+_FAST_MATH = {"contract", "nsz"}
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
+    "_nrt": False,
 }
 
 _callbacks: list[Callable[[], None]] = []
 
 
-def kernel(function: Kernel) -> Kernel:
+def kernel(function: Kernel, fast_math: set[str] = _FAST_MATH) -> Kernel:
     """Compile on first use. The caller allocates: array creation is slow to compile."""
-    folder = _cache_folder()
-    others_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = str(folder or "")  # type: ignore[attr-defined]
+    folder, config = _cache_folder(), cast(Any, numba.config)
+    others_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
-        return cast(Kernel, numba.njit(cache=folder is not None, _nrt=False, **_OPTIONS)(function))
+        compiled = numba.njit(cache=folder is not None, fastmath=fast_math, **_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = others_folder  # type: ignore[attr-defined]
+        config.CACHE_DIR = others_folder
+    if folder is not None:
+        _load_without_the_compiler(compiled)
+    return cast(Kernel, compiled)
+
+
+def summing_kernel(function: Kernel) -> Kernel:
+    """May reorder sums, so that long ones vectorise. Short ones get slower."""
+    return kernel(function, _FAST_MATH | {"reassoc"})
+
+
+def inlined(function: Kernel) -> Kernel:
+    """A part of other kernels. After changing one, clear the cache: it only watches their files."""
+    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return cast(Kernel, numba.njit(fastmath=_FAST_MATH, **options)(function))
+
+
+def _scratch(typing_context: Any) -> tuple[Any, Callable[..., Any]]:
+    def allocate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(types.float64), size=12)
+
+    return types.CPointer(types.float64)(), allocate
+
+
+scratch: Callable[[], Floats] = intrinsic(_scratch)
+"""Within a kernel: twelve numbers on the stack."""
+
+
+def _load_without_the_compiler(compiled: Any) -> None:
+    """numba sets up its whole compiler before it reads its cache, a quarter of a short run.
+
+    These kernels call nothing in numba's runtime, so they can do without.
+    """
+    store = getattr(compiled, "_cache", None)
+    if store is None or not hasattr(store, "_load_overload"):
+        return
+    usual = store.load_overload
+
+    def load(signature: Any, context: Any) -> Any:
+        with suppress(OSError):
+            if (found := store._load_overload(signature, context)) is not None:
+                return found
+        return usual(signature, context)
+
+    store.load_overload = load
 
 
 def on_compile(callback: Callable[[], None]) -> None:

@@ -5,15 +5,18 @@ Work is always cut by its size, never by the number of threads, so results do no
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar, cast
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 MOST_PARTS = 8
-SMALLEST_PART = 12_000
+SMALLEST_PART = 150_000
+"""In nanoseconds, roughly."""
 
 _thread_count: int | None = None
 _pools: dict[tuple[int, int], ThreadPoolExecutor] = {}
@@ -37,19 +40,23 @@ def thread_count() -> int:
     return max(1, int(requested)) if requested.isdecimal() else min(available_cores(), MOST_PARTS)
 
 
-def part_bounds(size: int) -> list[int]:
-    """Where to cut `size` rows: 1, 2, 4 or 8 parts, none too small to repay a thread."""
+def part_bounds(size: int, cost: int) -> list[int]:
+    """Where to cut `size` rows: 1, 2, 4 or 8 parts, none too small to repay waking a thread."""
     parts = 1
-    while parts < MOST_PARTS and size >= 2 * parts * SMALLEST_PART:
+    while parts < MOST_PARTS and size * cost >= 2 * parts * parts * SMALLEST_PART:
         parts *= 2
     return [size * part // parts for part in range(parts + 1)]
 
 
-def over_parts(kernel: Callable[..., Result], size: int, *arguments: object) -> list[Result]:
-    """kernel(start, stop, *arguments) on each part of range(size)."""
-    bounds = part_bounds(size)
+def over_parts(
+    kernel: Callable[..., Result], size: int, *arguments: object, cost: int = 10
+) -> list[Result]:
+    """kernel(start, stop, *arguments) on each part of range(size); a row takes `cost` nanoseconds."""
+    if size * cost < 2 * SMALLEST_PART:
+        return [kernel(0, size, *arguments)]
+    bounds = part_bounds(size, cost)
     return in_parallel(
-        lambda i: kernel(bounds[i], bounds[i + 1], *arguments), range(len(bounds) - 1)
+        lambda part: kernel(bounds[part], bounds[part + 1], *arguments), range(len(bounds) - 1)
     )
 
 
@@ -80,6 +87,28 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
     if failures:
         raise failures[min(failures)]
     return [results[index] for index in range(len(items))]
+
+
+def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
+    one, other = in_parallel(lambda job: job(), [first, second])
+    return cast(Item, one), cast(Result, other)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's threads would fight ours, and change the last digits with their number."""
+    if os.environ.get("OPENBLAS_NUM_THREADS") == "1":
+        yield
+    else:
+        with _blas_libraries().limit(limits=1, user_api="blas"):
+            yield
+
+
+@cache
+def _blas_libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _pool() -> ThreadPoolExecutor:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nils_cli.errors import InputError
 from nils_cli.estimate.estimator import Estimate
-from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import Block, Quadrature
 from nils_cli.sampling.anchoring import floats_freely
 from nils_cli.sampling.boundary import boundary_data, natural_sides

@@ -8,7 +8,7 @@ import numpy as np
 from nils_cli.adapt.compatibility import check_balance
 from nils_cli.errors import ComputationError
 from nils_cli.estimate.estimator import Estimate
-from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.setting import Setting
 from nils_cli.estimate.true_error import TrueError
 from nils_cli.fem.blocks import Block, Quadrature
 from nils_cli.fem.pointwise import dot

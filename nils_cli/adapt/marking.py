@@ -34,10 +34,14 @@ def too_small_to_halve(mesh: Mesh, diameters: Floats) -> Mask:
 
 
 def _smallest_set(squares: Floats, theta: float) -> Mask:
-    falling = np.sort(squares)[::-1]
-    sums = np.cumsum(falling)
-    count = min(int(np.searchsorted(sums, theta * sums[-1])) + 1, len(squares))
-    marked = squares > falling[count - 1]
-    ties = np.flatnonzero(squares == falling[count - 1])
-    marked[ties[: count - np.count_nonzero(marked)]] = True
+    # Bins by the leading bits tell which cells are surely in; only the deciding bin is sorted.
+    bins = np.abs(squares).view(np.int64) >> 48
+    sums = np.cumsum(np.bincount(bins, squares)[::-1])
+    goal = theta * sums[-1]
+    place = int(np.searchsorted(sums, goal))
+    marked = bins > len(sums) - 1 - place
+    undecided = np.flatnonzero(bins == len(sums) - 1 - place)
+    undecided = undecided[np.argsort(-squares[undecided], kind="stable")]
+    running = np.cumsum(squares[undecided]) + (sums[place - 1] if place else 0.0)
+    marked[undecided[: np.searchsorted(running, goal) + 1]] = True
     return marked

@@ -5,6 +5,7 @@ from contextlib import suppress
 from math import comb
 from pathlib import Path
 
+from nils_cli.allocator import reusable_bytes
 from nils_cli.problem import Problem
 
 _RESERVE = 200e6
@@ -49,7 +50,7 @@ def available_bytes() -> float:
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 # Address space also counts pages that are reserved but never touched.
                 room.append((limit - getattr(process.memory_info(), used)) / 1.5)
-    return max(min(room), 0)
+    return max(min(room), 0) + reusable_bytes()
 
 
 def describe_bytes(count: float) -> str:

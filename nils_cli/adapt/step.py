@@ -1,7 +1,7 @@
 """One level of Algorithms 1 and 2 of Li and Zhang, up to the refinement."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from nils_cli.adapt.marking import mark, too_small_to_halve
 from nils_cli.arrays import Mask
 from nils_cli.estimate.estimator import Estimate, estimate_error
 from nils_cli.estimate.quantities import evaluate_quantities
-from nils_cli.estimate.recovery import Setting, recover_flux
+from nils_cli.estimate.recovery import recover_flux
+from nils_cli.estimate.setting import Setting
 from nils_cli.estimate.true_error import TrueError, true_error
 from nils_cli.mesh.topology import describe_point
 from nils_cli.problem import Problem
 from nils_cli.solve.result import Solved
+from nils_cli.threads import one_blas_thread
 
 OnPhase = Callable[[str], None]
 
@@ -75,6 +77,7 @@ class Step:
         )
 
 
+@one_blas_thread()
 def take_step(
     problem: Problem, solve: Callable[[bool], Solved], final: bool, on_phase: OnPhase
 ) -> Step:
@@ -83,7 +86,9 @@ def take_step(
     setting = Setting(problem, solved.field, final)
 
     on_phase("recover")
-    flux = recover_flux(setting) if problem.estimator.kind == "least-squares" else None
+    recovers = problem.estimator.kind == "least-squares"
+    flux = recover_flux(setting, solved.vertex_cycle) if recovers else None
+    solved = replace(solved, vertex_cycle=None)
 
     on_phase("estimate")
     estimate = estimate_error(setting, flux)

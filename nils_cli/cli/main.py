@@ -16,6 +16,7 @@ from typing import Any
 import click
 
 from nils_cli import __version__
+from nils_cli.allocator import keep_freed_memory
 from nils_cli.cli.options import print_refusal
 from nils_cli.errors import InputError, NilsError
 
@@ -110,6 +111,7 @@ def main() -> None:
     """Set up the process, then run the command line."""
     # The kernels have threads of their own, which BLAS's would fight.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    keep_freed_memory()
     # Batch systems end a job with SIGTERM; it deserves the same tidy end as Ctrl-C.
     signal.signal(signal.SIGTERM, _interrupt)
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:

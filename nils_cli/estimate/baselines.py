@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints
-from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import Block, Quadrature, SideBlock, spans
 from nils_cli.fem.hybrid import multiplier_unknowns
 from nils_cli.fem.pointwise import difference, dot, total

@@ -16,7 +16,7 @@ from nils_cli.estimate.hypotheses import (
     hypotheses_of,
 )
 from nils_cli.estimate.lifting import Lifting
-from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import Block, Quadrature
 from nils_cli.fem.quadrature import gauss_rule
 from nils_cli.sampling.boundary import dirichlet_origins, natural_sides, robin_factor
@@ -114,7 +114,7 @@ def _lifting_on_robin(setting: Setting, lifting: Lifting) -> float:
 def _rigorous_lifting(setting: Setting, boundary: BoundaryTerms) -> Lifted:
     """Quadrature along rays can miss the energy of singular Dirichlet data."""
     lifting, mesh = boundary.lifting, setting.field.space.mesh
-    if not lifting.curved_data or not lifting.singular_vertices.any():
+    if lifting.vanishes or not lifting.curved_data or not lifting.singular_vertices.any():
         return boundary.lifted
     nearby = np.flatnonzero(lifting.singular_vertices[mesh.cells].any(axis=1))
     block = Block(mesh, nearby, gauss_rule(mesh.dimension, 2 * setting.field.space.degree))

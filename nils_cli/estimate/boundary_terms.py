@@ -1,4 +1,7 @@
-"""What the mesh and the field miss of the boundary data, cell by cell."""
+"""What the mesh and the field miss of the boundary data, cell by cell.
+
+Where a term is zero everywhere, its array holds a single 0.
+"""
 
 from dataclasses import dataclass
 from math import pi
@@ -7,11 +10,17 @@ import numpy as np
 
 from nils_cli.arrays import Floats
 from nils_cli.estimate.lifting import Lifting
-from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import Block
 from nils_cli.fem.quadrature import gauss_rule
 from nils_cli.fem.reference import mass_matrix
-from nils_cli.sampling.boundary import facet_moments, facet_tests, natural_sides, outflow
+from nils_cli.sampling.boundary import (
+    dirichlet_origins,
+    facet_moments,
+    facet_tests,
+    natural_sides,
+    outflow,
+)
 from nils_cli.sampling.coefficients import Data
 
 
@@ -30,7 +39,9 @@ def unresolved_outflow(setting: Setting) -> tuple[Floats, Floats]:
     Returned as it is, and divided by the root of A's least eigenvalue.
     """
     mesh, degree = setting.field.space.mesh, setting.element.degree
-    plain, weighted = np.zeros((2, mesh.cell_count))
+    plain, weighted = np.zeros(
+        (2, 1 if dirichlet_origins(setting.problem).all() else mesh.cell_count)
+    )
     inverse_mass = np.linalg.inv(mass_matrix(mesh.dimension - 1, degree))
     for condition, side in natural_sides(setting.problem, setting.field.space):
         values = outflow(condition, side, setting.field)
@@ -51,10 +62,9 @@ def unresolved_outflow(setting: Setting) -> tuple[Floats, Floats]:
 
 def measure_lifting(setting: Setting, lifting: Lifting) -> Lifted:
     equation = setting.problem.equation
-    lifted = Lifted(*np.zeros((3, setting.field.space.mesh.cell_count)))
     if lifting.vanishes:
-        return lifted
-
+        return Lifted(*np.zeros((3, 1)))
+    lifted = Lifted(*np.zeros((3, setting.field.space.mesh.cell_count)))
     for block in lifting.blocks():
         state = setting.state(block)
         w, slope = lifting.on(block)

@@ -1,13 +1,17 @@
 """The recovery again with an infinite weight, so that the flux balances each cell's source."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints
+from nils_cli.estimate.condensation import CellProblems, GeneralCells
 from nils_cli.estimate.flux import Flux
 from nils_cli.estimate.hypotheses import boundary_reaction
-from nils_cli.estimate.recovery import Setting, minimise
+from nils_cli.estimate.lowest_order import ConstantCells
+from nils_cli.estimate.recovery import fast_path_diffusion, mean_sinks, minimise
+from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import Block
 from nils_cli.fem.hybrid import FluxTerms
 from nils_cli.sampling.boundary import facet_moments, natural_sides, prescribed_moments
@@ -41,24 +45,25 @@ def equilibrate(setting: Setting, reactions: Floats, extra_sinks: Floats) -> Equ
         source = state.sink + extra_sinks[None, block.cells]
         return FluxTerms(state.A.inverse, weights[None, block.cells], None, state.flux, source)
 
+    balanced, sinks = reactions == 0, cache(lambda: mean_sinks(setting) + extra_sinks)
+    local: CellProblems
+    if (diffusion := fast_path_diffusion(setting)) is None:
+        local = GeneralCells(setting.element, setting.quadrature, terms, balanced)
+    else:
+        local = ConstantCells(setting.field, diffusion, weights, sinks(), balanced)
+
     places, moments = prescribed_moments(problem, setting.field, setting.element.degree)
-    cost = 0.0
+    cost, mesh = 0.0, setting.field.space.mesh
     cells, pieces = setting.forest.closed_pieces()
     if len(cells):
-        sinks = np.empty(len(reactions))
-
-        def integrate(block: Block) -> None:
-            sinks[block.cells] = block.integral(terms(block).source)
-
-        setting.quadrature.for_each(integrate)
         owners = places // len(setting.element.moments)
-        surplus = sinks + np.bincount(owners, moments, len(sinks))
-        piece_of_cell = np.full(len(sinks), pieces.max() + 1)
+        surplus = sinks() * mesh.measures() + np.bincount(owners, moments, mesh.cell_count)
+        piece_of_cell = np.full(mesh.cell_count, pieces.max() + 1)
         piece_of_cell[cells] = pieces
         stuck = np.append(np.bincount(pieces, reactions[cells]) == 0, False)
         net = np.append(np.bincount(pieces, surplus[cells]), 0.0) * stuck
         cost = _vent_through_robin(setting, moments, piece_of_cell[owners], net)
-    flux = minimise(setting, terms, (places, moments), balanced=reactions == 0)
+    flux = minimise(setting, local, (places, moments))
     return Equilibrated(flux, reactions, cost)
 
 

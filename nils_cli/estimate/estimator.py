@@ -17,7 +17,8 @@ from nils_cli.estimate.functional import Functional, evaluate_functional
 from nils_cli.estimate.hidden_data import Hidden, hidden_data
 from nils_cli.estimate.hypotheses import NoBound
 from nils_cli.estimate.lifting import Lifting
-from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.setting import Setting
+from nils_cli.fem.pointwise import total
 from nils_cli.mesh.topology import describe_point
 
 _BLIND = 100
@@ -81,9 +82,9 @@ def estimate_error(setting: Setting, flux: Flux | None) -> Estimate:
         oscillation=sqrt(oscillations.sum()),
         unseen=sqrt(unseen.sum()),
         hidden=hidden,
-        marking_squares=squares + oscillations + unseen,
+        marking_squares=total([squares, oscillations, unseen]),
         energy_norm=sqrt(cells.energies.sum()),
-        diameters=cells.diameters,
+        diameters=cells.diameters.copy(),  # a view would keep all of the cells' figures alive
         boundary_offset=boundary.lifting.largest_offset,
         bound=bound,
         why_no_bound=why_no_bound,

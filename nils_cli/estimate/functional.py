@@ -1,15 +1,18 @@
 """The least-squares functional, cell by cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from nils_cli.arrays import Floats
 from nils_cli.estimate.flux import Flux
-from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.lowest_order import ConstantCells
+from nils_cli.estimate.recovery import NOWHERE, fast_path_diffusion
+from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import Block
 from nils_cli.fem.pointwise import difference, dot, times
-from nils_cli.sampling.scales import drift_of, weight_on
+from nils_cli.sampling.cell_constants import constant_sink
+from nils_cli.sampling.scales import cell_weights, drift_of, weight_on
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +33,14 @@ class Functional:
 
 
 def evaluate_functional(setting: Setting, flux: Flux) -> Functional:
-    problem = setting.problem
-    result = Functional(*(np.empty(flux.mesh.cell_count) for _ in range(7)))
+    problem, mesh = setting.problem, flux.mesh
+    figures = np.empty((len(fields(Functional)), mesh.cell_count))
+    result = Functional(*figures)
+    diffusion, kappa = fast_path_diffusion(setting), cell_weights(problem, mesh)
+    sink = constant_sink(problem.equation, mesh)
+    if diffusion is not None and kappa is not None and sink is not None:
+        ConstantCells(setting.field, diffusion, kappa**2, sink, NOWHERE).evaluate(flux, figures)
+        return result
 
     def evaluate(block: Block) -> None:
         state, cells = setting.state(block), block.cells

@@ -4,41 +4,51 @@ Averaging across the facets alone would add jump / h to the divergence, and ruin
 passes what averaging has added to its outflow along a spanning tree, to the Dirichlet boundary.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from nils_cli.arrays import Floats, Ints
+from nils_cli.arrays import Floats, Ints, Mask
 from nils_cli.compiled import kernel
-from nils_cli.estimate.condensation import BrokenFlux
-from nils_cli.fem.reference import mass_matrix
+from nils_cli.fem.blocks import spans
+from nils_cli.fem.reference import FluxElement, mass_matrix
 from nils_cli.mesh.forest import Forest
 from nils_cli.mesh.simplex import Mesh
 
 
-def glue(mesh: Mesh, broken: BrokenFlux, forest: Forest) -> tuple[Floats, float]:
-    """The conforming coefficients, and about how much that adds to the functional."""
-    element, unknowns = broken.element, broken.unknowns
-    changes = unknowns.local(broken.jumps * -0.5)
-    changes.reshape(-1)[broken.prescribed[0]] *= 2
-    coefficients = np.empty_like(broken.coefficients)
-    free = element.free_count
-    coefficients[free:] = broken.coefficients[free:]
+@dataclass(frozen=True, eq=False)
+class BrokenFlux:
+    element: FluxElement
+    coefficients: Floats
+    """(functions, cells)"""
+    conductance: Floats
+    """(cells,): about how much facet flux a unit multiplier drives."""
+    balanced: Mask
+
+
+def glue(mesh: Mesh, broken: BrokenFlux, jumps: Floats, prescribed: Ints, forest: Forest) -> float:
+    """Mend the coefficients in place, and return about how much that adds to the functional.
+
+    `jumps`, which is used up, holds each cell's (cells, moments); `prescribed` indexes it flat.
+    """
+    element, coefficients, free = broken.element, broken.coefficients, broken.element.free_count
+    changes = np.multiply(jumps, -0.5, out=jumps)
+    changes.reshape(-1)[prescribed] *= 2
 
     cells, pieces = forest.closed_pieces()
     if len(cells):
         # With no outlet, the net change has to stay: spread it where it does least harm.
-        room = mesh.measures()[cells]
-        if broken.balanced is not None:
-            all_balanced = np.bincount(pieces, ~broken.balanced[cells])[pieces] == 0
-            room *= ~broken.balanced[cells] | all_balanced
+        loose = ~np.broadcast_to(broken.balanced, mesh.cell_count)[cells]
+        room = mesh.measures()[cells] * (loose | (np.bincount(pieces, loose)[pieces] == 0))
         net = np.bincount(pieces, changes[cells].sum(axis=1)) / np.bincount(pieces, room)
         coefficients[free, cells] += (spread := net[pieces] * room)
         changes[cells] -= np.outer(spread, element.moments[:, free])
 
     shares = mass_matrix(mesh.dimension - 1, element.degree).sum(axis=0)
     cost = _drain(forest.order, forest.exits, mesh.neighbours, shares, broken.conductance, changes)
-    np.matmul(element.extension, changes.T, out=coefficients[:free])
-    coefficients[:free] += broken.coefficients[:free]
-    return coefficients, cost
+    for span in spans(mesh.cell_count, element.size):
+        coefficients[:free, span] += element.extension @ changes[span].T
+    return cost
 
 
 @kernel

@@ -7,7 +7,7 @@ from math import sqrt
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints
-from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import Block, SideBlock
 from nils_cli.fem.pointwise import dot
 from nils_cli.fem.quadrature import gauss_rule
@@ -42,8 +42,9 @@ class _Unseen:
 
 
 def hidden_data(setting: Setting, measures: Floats) -> Hidden:
-    hidden = Hidden(np.zeros(len(measures)))
-    for role, coefficient, condition in _suspects(setting.problem):
+    suspects = list(_suspects(setting.problem))
+    hidden = Hidden(np.zeros(len(measures) if suspects else 1))
+    for role, coefficient, condition in suspects:
         for unseen in _unseen(setting, measures, coefficient, condition):
             squares, effect = _weigh(setting, role, unseen)
             np.add.at(hidden.squares, unseen.cells, squares)

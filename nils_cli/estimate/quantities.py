@@ -7,7 +7,7 @@ import numpy as np
 from nils_cli.arrays import Floats
 from nils_cli.errors import ComputationError
 from nils_cli.estimate.equilibration import equilibrate
-from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import Block, blocks_of
 from nils_cli.fem.quadrature import gauss_rule
 from nils_cli.mesh.locate import locate

@@ -7,7 +7,7 @@ import numpy as np
 
 from nils_cli.arrays import Floats
 from nils_cli.estimate.flux import Flux
-from nils_cli.estimate.recovery import Setting
+from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import Block
 from nils_cli.fem.pointwise import difference, dot
 from nils_cli.problem import Coefficient

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +10,9 @@ from nils_cli.arrays import Floats, Ints, Mask
 from nils_cli.compiled import kernel
 from nils_cli.fem.lagrange import LagrangeSpace
 from nils_cli.fem.reference import node_positions
-from nils_cli.linalg.multigrid import FIXED_PARENT, NO_PARENT, Hierarchy
-from nils_cli.linalg.sparse import SparseMatrix, build_rows
+from nils_cli.linalg.multigrid import FIXED_PARENT, NO_PARENT, Hierarchy, Multigrid
+from nils_cli.linalg.row_building import NO_ROOM, add_entry, build_rows, close_row
+from nils_cli.linalg.sparse import SparseMatrix, Width
 from nils_cli.mesh.simplex import Mesh
 from nils_cli.threads import over_parts
 
@@ -25,28 +25,26 @@ class Unknowns:
 
     def matrix(self, local: Floats) -> SparseMatrix:
         """From (cells, local dofs, local dofs) matrices."""
-        starts, entries = self.incidence
-        width = self.of_cells.shape[1]
-        typical = len(entries) * (width - 1) // max(self.count, 1) + 1
-        return build_rows(_gather_rows, self.count, typical, starts, entries, self.of_cells, local)
-
-    def vector(self, local: Floats) -> Floats:
-        """From (cells, local dofs) loads."""
-        result = np.empty(self.count)
-        over_parts(_gather_sums, self.count, *self.incidence, local.reshape(-1), result)
-        return result
-
-    def local(self, vector: Floats) -> Floats:
-        """Each cell's entries, with 0 for the fixed ones."""
-        return np.append(vector, 0.0).take(self.of_cells)
-
-    @cached_property
-    def incidence(self) -> tuple[Ints, Ints]:
-        """For each unknown, where it stands in the flattened `of_cells`."""
+        # For each unknown, where it stands in the flattened `of_cells`.
         starts = np.zeros(self.count + 2, dtype=np.uint32)
         entries = np.empty(self.of_cells.size, dtype=np.uint32)
         _list_entries(self.of_cells.reshape(-1), starts, entries)
-        return starts[:-1], entries[: starts[-1]]
+        width = self.of_cells.shape[1]
+        typical = int(starts[-1]) * (width - 1) // max(self.count, 1) + 1
+        arrays = starts, entries, self.of_cells, local.reshape(-1, width)
+        return build_rows(_gather_rows, self.count, typical, *arrays)
+
+    def vector(self, local: Floats) -> Floats:
+        """From (cells, local dofs) loads."""
+        sums = np.zeros(self.count)
+        _scatter(self.of_cells.reshape(-1), local.reshape(-1), sums)
+        return sums
+
+    def local(self, vector: Floats, out: Floats | None = None) -> Floats:
+        """Each cell's entries, with 0 for the fixed ones."""
+        out = np.empty(self.of_cells.shape) if out is None else out
+        over_parts(_gather, out.size, self.of_cells.reshape(-1), vector, out.reshape(-1), cost=2)
+        return out
 
 
 def free_unknowns(cell_dofs: Ints, fixed: Mask) -> tuple[Unknowns, Ints]:
@@ -64,38 +62,39 @@ def lagrange_hierarchy(
     """For the `free_unknowns` of a Lagrange space."""
     mesh = space.mesh
     if space.degree == 1:
-        return _vertex_hierarchy(mesh, dofs)
+        return Hierarchy(None, _parents(mesh, dofs), mesh.dimension)
     nodes = node_positions(mesh.dimension, space.degree)
     return nodal_hierarchy(mesh, fixed[: mesh.vertex_count], unknowns, nodes)
 
 
-def _vertex_hierarchy(mesh: Mesh, vertices: Ints) -> Hierarchy:
-    """For a system whose unknowns are the values at these vertices."""
-    if mesh.vertex_parents is None:
-        return Hierarchy(None, np.full((len(vertices), 2), NO_PARENT, np.int32), mesh.dimension)
-    numbers = np.full(mesh.vertex_count + 1, FIXED_PARENT, dtype=np.int32)
-    numbers[vertices] = np.arange(len(vertices), dtype=np.int32)
-    numbers[-1] = NO_PARENT
-    return Hierarchy(None, numbers.take(mesh.vertex_parents.take(vertices, axis=0)), mesh.dimension)
-
-
 def nodal_hierarchy(
-    mesh: Mesh, fixed_vertices: Mask, unknowns: Unknowns, nodes: Floats
+    mesh: Mesh,
+    fixed_vertices: Mask,
+    unknowns: Unknowns,
+    nodes: Floats,
+    vertex_cycle: Multigrid | None = None,
 ) -> Hierarchy:
     """For a system whose unknowns are values at these barycentric `nodes` of each cell."""
     corners, vertices = free_unknowns(mesh.cells, fixed_vertices)
     width = int(np.count_nonzero(nodes, axis=1).max())
-    support = np.ascontiguousarray(np.argsort(-nodes, axis=1, kind="stable")[:, :width])
+    support = np.argsort(-nodes, axis=1, kind="stable")[:, :width].astype(np.uint32)
     shares = np.take_along_axis(nodes, support, axis=1)
     columns = np.empty((unknowns.count, width), dtype=np.uint32)
     weights = np.empty(columns.shape)
-    starts, entries = unknowns.incidence
-    over_parts(
-        _embed_vertices, unknowns.count, starts, entries, corners.of_cells, support, shares,
-        columns, weights,
-    )  # fmt: skip
+    _embed_vertices(
+        (0,) * width, unknowns.of_cells, corners.of_cells, support, shares, columns, weights
+    )
     embedding = SparseMatrix.from_table(columns, weights, corners.count)
-    return Hierarchy(embedding, _vertex_hierarchy(mesh, vertices).parents, mesh.dimension)
+    return Hierarchy(embedding, vertex_cycle or _parents(mesh, vertices), mesh.dimension)
+
+
+def _parents(mesh: Mesh, vertices: Ints) -> Ints | None:
+    if mesh.vertex_parents is None:
+        return None
+    numbers = np.full(mesh.vertex_count + 1, FIXED_PARENT, dtype=np.int32)
+    numbers[vertices] = np.arange(len(vertices), dtype=np.int32)
+    numbers[-1] = NO_PARENT
+    return numbers.take(mesh.vertex_parents.take(vertices, axis=0))
 
 
 @kernel
@@ -124,14 +123,16 @@ def _list_entries(unknowns: Ints, starts: Ints, entries: Ints) -> None:
 
 
 @kernel
-def _gather_sums(
-    start: int, stop: int, starts: Ints, entries: Ints, local: Floats, sums: Floats
-) -> None:
-    for row in range(np.uint32(start), np.uint32(stop)):
-        total = 0.0
-        for entry in range(starts[row], starts[row + 1]):
-            total += local[entries[entry]]
-        sums[row] = total
+def _scatter(unknowns: Ints, local: Floats, sums: Floats) -> None:
+    for entry in range(unknowns.shape[0]):
+        if unknowns[entry] >= 0:
+            sums[np.uint32(unknowns[entry])] += local[entry]
+
+
+@kernel
+def _gather(start: int, stop: int, unknowns: Ints, vector: Floats, local: Floats) -> None:
+    for entry in range(max(start, 0), stop):
+        local[entry] = vector[np.uint32(unknowns[entry])] if unknowns[entry] >= 0 else 0.0
 
 
 @kernel
@@ -141,50 +142,47 @@ def _gather_rows(
     ends: Ints,
     columns: Ints,
     values: Floats,
-    places: Ints,
+    sums: Floats,
+    seen: Ints,
     starts: Ints,
     entries: Ints,
     of_cells: Ints,
-    local: Floats,
+    local_rows: Floats,
 ) -> int:
-    width = np.uint32(of_cells.shape[1])
-    end = np.uint32(0)
-    for row in range(np.uint32(start), np.uint32(stop)):
+    width = of_cells.shape[1]
+    end = 0
+    for row in range(max(start, 0), stop):
         begin = end
-        for entry in range(starts[row], starts[row + 1]):
+        for index in range(starts[row], starts[row + 1]):
             if end + width >= values.shape[0]:
-                return -1
-            cell = entries[entry] // width
-            i = np.uint32(entries[entry] - cell * width)
+                return NO_ROOM
+            entry = entries[index]
+            cell = np.uint32((entry + 0.5) * (1 / width))  # quicker than a division
             for j in range(width):
                 if of_cells[cell, j] >= 0:
                     column = np.uint32(of_cells[cell, j])
-                    values[end], columns[end] = 0.0, column
-                    fresh = places[column] <= begin
-                    end = np.uint32(end + fresh)
-                    place = places[column] = end if fresh else places[column]
-                    values[np.uint32(place - 1)] += local[cell, i, j]
-        ends[row] = end
-    return int(end)
+                    end = add_entry(columns, sums, seen, end, column, local_rows[entry, j])
+        ends[row] = end = close_row(columns, values, sums, seen, begin, end)
+    return end
 
 
 @kernel
 def _embed_vertices(
-    start: int,
-    stop: int,
-    starts: Ints,
-    entries: Ints,
+    width: Width,
+    of_cells: Ints,
     corners: Ints,
     support: Ints,
     shares: Floats,
     columns: Ints,
     weights: Floats,
 ) -> None:
-    width = np.uint32(support.shape[0])
-    for row in range(np.uint32(start), np.uint32(stop)):
-        cell = entries[starts[row]] // width
-        node = np.uint32(entries[starts[row]] - cell * width)
-        for i in range(support.shape[1]):
-            vertex = corners[cell, np.uint32(support[node, i])]
-            columns[row, i] = vertex if vertex >= 0 else 0
-            weights[row, i] = shares[node, i] if vertex >= 0 else 0.0
+    for cell in range(of_cells.shape[0]):
+        for node in range(of_cells.shape[1]):
+            if of_cells[cell, node] >= 0:
+                row = np.uint32(of_cells[cell, node])
+                for i in range(len(width)):
+                    vertex = corners[cell, support[node, i]]
+                    columns[row, i], weights[row, i] = (
+                        max(vertex, 0),
+                        shares[node, i] * (vertex >= 0),
+                    )

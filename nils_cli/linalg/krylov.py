@@ -7,7 +7,7 @@ from math import hypot, isfinite, sqrt
 import numpy as np
 
 from nils_cli.arrays import Floats
-from nils_cli.compiled import kernel
+from nils_cli.compiled import kernel, summing_kernel
 from nils_cli.linalg.sparse import SparseMatrix
 from nils_cli.threads import over_parts
 
@@ -26,7 +26,7 @@ class Iteration:
 
 def dot(x: Floats, y: Floats) -> float:
     """Unlike BLAS, it sums in the same order on any number of threads."""
-    return sum(over_parts(_dot, len(x), x, y))
+    return sum(over_parts(_dot, len(x), x, y, cost=1))
 
 
 def conjugate_gradients(
@@ -37,17 +37,22 @@ def conjugate_gradients(
     p, z = np.empty(len(b)), np.empty(len(b))
     precondition(r, p)
     first = rz = dot(r, p)
+    goal, contraction = tolerance**2 * first, 1.0
     for count in range(limit):
-        if 0 <= rz <= tolerance**2 * first:
+        if 0 <= rz <= goal:
             return Iteration(x, count, isfinite(rz))
         curvature = A.combine(z, 0.0, p, 1.0, p)
         if not (curvature > 0 and rz > 0):
             return Iteration(x, count, False)
         _add(x, 1.0, rz / curvature, p)
+        # Confirming the last step would cost a whole cycle, a third of a short solve.
+        if rz * max(2 * contraction, 0.01) <= goal:
+            return Iteration(x, count + 1, True)
         _add(r, 1.0, -rz / curvature, z)
         precondition(r, z)
         previous, rz = rz, dot(r, z)
-        _add(p, rz / previous, 1.0, z)
+        contraction = rz / previous
+        _add(p, contraction, 1.0, z)
     return Iteration(x, limit, False)
 
 
@@ -120,7 +125,7 @@ def conjugate_residuals(
 
 
 def _add(target: Floats, keep: float, factor: float, x: Floats) -> None:
-    over_parts(_scale_and_add, len(x), target, keep, factor, x)
+    over_parts(_scale_and_add, len(x), target, keep, factor, x, cost=1)
 
 
 @kernel
@@ -129,7 +134,7 @@ def _scale_and_add(start: int, stop: int, y: Floats, keep: float, factor: float,
         y[i] = keep * y[i] + factor * x[i]
 
 
-@kernel
+@summing_kernel
 def _dot(start: int, stop: int, x: Floats, y: Floats) -> float:
     total = 0.0
     for i in range(np.uint32(start), np.uint32(stop)):

@@ -5,15 +5,19 @@ by dropping every vertex that has no child, which about doubles h everywhere at 
 Ruge-Stueben coarsening, where a large first mesh has no history left to undo.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints
+from nils_cli.compiled import kernel
 from nils_cli.linalg.direct import factorise
+from nils_cli.linalg.row_building import galerkin_product
 from nils_cli.linalg.smoothing import GaussSeidel
-from nils_cli.linalg.sparse import SparseMatrix, galerkin_product
+from nils_cli.linalg.sparse import SparseMatrix
 
 NO_PARENT, FIXED_PARENT = -1, -2
 
@@ -24,81 +28,100 @@ _SLOW_COARSENING = 0.7
 
 @dataclass(frozen=True, eq=False)
 class Hierarchy:
-    """How a system's unknowns relate to the mesh's vertices and their history."""
+    """How a system's unknowns relate to the mesh's free vertices, and those to their history."""
 
     embedding: SparseMatrix | None
     """From the free vertices to the unknowns; None if these are the same."""
-    parents: Ints
-    """(free vertices, 2): free vertices, NO_PARENT or FIXED_PARENT."""
+    below: Ints | Multigrid | None
+    """Each vertex's two parents (a vertex, NO_PARENT or FIXED_PARENT); or a cycle ready made."""
     dimension: int
-
-
-class _Level:
-    def __init__(self, A: SparseMatrix, P: SparseMatrix) -> None:
-        self.A, self.P, self.R = A, P, P.transposed()
-        self.smoother = GaussSeidel(A)
-        self.residual = np.empty(A.row_count)
-        self.coarse_b, self.coarse_x = np.zeros(P.column_count), np.empty(P.column_count)
 
 
 class Multigrid:
     """With `definite` false, coarsening stops early, while a level still resolves the physics."""
 
     def __init__(self, A: SparseMatrix, hierarchy: Hierarchy, definite: bool = True) -> None:
-        self._levels: list[_Level] = []
-        smallest = DENSE_SIZE if definite else DIRECT_SIZE
-        if hierarchy.embedding is not None and A.row_count > smallest:
-            A = self._descend(A, hierarchy.embedding)
-        parents = hierarchy.parents
-        while A.row_count > smallest:
-            P, parents = _undo_bisection(parents)
-            if P.column_count > _SLOW_COARSENING * A.row_count:
-                break
-            A = self._descend(A, P)
-        while A.row_count > DIRECT_SIZE:
-            P = _ruge_stueben(A)
-            if not 0 < P.column_count < 0.9 * A.row_count:
-                break
-            A = self._descend(A, P)
-        self._solve_coarsest = _coarsest_solver(A, definite)
-
-    def _descend(self, A: SparseMatrix, P: SparseMatrix) -> SparseMatrix:
-        self._levels.append(level := _Level(A, P))
-        return galerkin_product(level.R, A, P)
-
-    def __call__(self, b: Floats, x: Floats, depth: int = 0) -> None:
-        """Write an approximation of A^-1 b to x."""
-        if depth == len(self._levels):
-            x[:] = self._solve_coarsest(b)
+        self._embedded = hierarchy.embedding is not None
+        self.coarser: Multigrid | None = None
+        P, below = _coarsening(A, hierarchy, DENSE_SIZE if definite else DIRECT_SIZE)
+        if P is None:
+            self._solve_exactly = _coarsest_solver(A, definite)
             return
-        level = self._levels[depth]
-        x.fill(0.0)
-        level.smoother.forward(x, b)
-        if len(level.coarse_b):
-            level.A.combine(level.residual, 1.0, b, -1.0, x)
-            level.R.combine(level.coarse_b, 0.0, level.coarse_b, 1.0, level.residual)
-            self(level.coarse_b, level.coarse_x, depth + 1)
-            level.P.combine(x, 1.0, x, 1.0, level.coarse_x)
-        level.smoother.backward(x, b)
+        self._P, self._smoother, self._definite = P, GaussSeidel(A), definite
+        if isinstance(below, Multigrid):
+            self.coarser = below
+        else:
+            rest = replace(hierarchy, embedding=None, below=below)
+            self.coarser = Multigrid(galerkin_product(A, P), rest, definite)
+
+    @property
+    def on_vertices(self) -> Multigrid | None:
+        """The part of the cycle whose unknowns are the free vertices."""
+        return self.coarser if self._embedded else self
+
+    def __call__(self, b: Floats, x: Floats) -> None:
+        """Write an approximation of A^-1 b to x."""
+        if self.coarser is None:
+            x[:] = self._solve_exactly(b)
+            return
+        residual = self._smoother.sweep_from_zero(x, b, symmetric=self._definite)
+        if self._P.column_count:
+            coarse_b = self._P.transposed_times(residual)
+            del residual
+            self.coarser(coarse_b, coarse_x := np.empty(len(coarse_b)))
+            self._P.combine(x, 1.0, x, 1.0, coarse_x)
+        self._smoother.sweep_back(x, b)
 
 
-def _undo_bisection(parents: Ints) -> tuple[SparseMatrix, Ints]:
-    """The interpolation from the vertices that stay, and their parents."""
-    size = len(parents)
-    stays = np.zeros(size + 2, dtype=bool)  # the two markers index the spare places at the end
-    stays[parents.ravel()] = True
-    kept = np.flatnonzero(stays[:size] | (parents[:, 0] == NO_PARENT))
-    numbers = np.empty(size + 2, dtype=np.int32)
-    numbers[kept] = np.arange(len(kept), dtype=np.int32)
-    numbers[[NO_PARENT, FIXED_PARENT]] = NO_PARENT, FIXED_PARENT
+def _coarsening(
+    A: SparseMatrix, hierarchy: Hierarchy, smallest: int
+) -> tuple[SparseMatrix | None, Ints | Multigrid | None]:
+    """The interpolation from the next level, if there is to be one, and what lies below that."""
+    size = A.row_count
+    if size <= smallest:
+        return None, None
+    if hierarchy.embedding is not None:
+        return hierarchy.embedding, hierarchy.below
+    if isinstance(parents := hierarchy.below, np.ndarray):
+        columns, weights = np.empty((size, 2), dtype=np.uint32), np.empty((size, 2))
+        numbers, coarse_parents = np.zeros(size, dtype=np.int32), np.empty_like(parents)
+        count = _undo_bisection(parents, numbers, columns, weights, coarse_parents)
+        if count <= _SLOW_COARSENING * size:
+            return SparseMatrix.from_table(columns, weights, count), coarse_parents[:count]
+    if size > DIRECT_SIZE and 0 < (P := _ruge_stueben(A)).column_count < 0.9 * size:
+        return P, None
+    return None, None
 
-    columns = numbers.take(parents)
-    coarse_parents = columns.take(kept, axis=0)
-    weights = 0.5 * (columns >= 0)
-    for side in range(2):
-        columns[:, side][kept] = numbers[kept]
-        weights[:, side][kept] = 1.0 - side
-    return SparseMatrix.from_table(np.maximum(columns, 0), weights, len(kept)), coarse_parents
+
+@kernel
+def _undo_bisection(
+    parents: Ints, numbers: Ints, columns: Ints, weights: Floats, kept: Ints
+) -> int:
+    """Keep the first mesh's vertices and those with a child. `kept` gets their parents."""
+    for vertex in range(parents.shape[0]):
+        for side in range(2):
+            parent = parents[vertex, side]
+            if parent != FIXED_PARENT:
+                numbers[np.uint32(vertex if parent == NO_PARENT else parent)] = 1
+    count = 0
+    for vertex in range(parents.shape[0]):
+        stays = numbers[vertex]
+        numbers[vertex] = count if stays else -1
+        count += stays
+    for vertex in range(parents.shape[0]):
+        own = numbers[vertex]
+        for side in range(2):
+            parent = parents[vertex, side]
+            coarse = numbers[np.uint32(parent)] if parent >= 0 else parent
+            if own >= 0:
+                kept[own, side], columns[vertex, side], weights[vertex, side] = (
+                    coarse,
+                    own,
+                    1 - side,
+                )
+            else:
+                columns[vertex, side], weights[vertex, side] = max(coarse, 0), 0.5 * (coarse >= 0)
+    return count
 
 
 def _ruge_stueben(A: SparseMatrix) -> SparseMatrix:
@@ -118,5 +141,6 @@ def _coarsest_solver(A: SparseMatrix, definite: bool) -> Callable[[Floats], Floa
         return factorise(A, definite, shift)
     dense = A.to_dense()
     diagonal = np.abs(dense.diagonal())
-    scale = np.outer(*2 * [np.where(diagonal > 0, diagonal, 1.0) ** -0.5])
-    return (scale * np.linalg.inv(scale * dense + shift * np.eye(len(dense)))).dot
+    scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    scales = np.outer(scale, scale)
+    return (scales * np.linalg.inv(scales * dense + shift * np.eye(len(dense)))).dot

@@ -4,50 +4,68 @@ Rows that couple only within their own part are relaxed side by side, and the fe
 them. That is Gauss-Seidel in one fixed order, however many threads there are.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints, Mask
 from nils_cli.compiled import kernel
-from nils_cli.linalg.sparse import SparseMatrix
+from nils_cli.linalg.sparse import SparseMatrix, Width, row_span
 from nils_cli.threads import over_parts
 
 
 class GaussSeidel:
     def __init__(self, A: SparseMatrix) -> None:
-        self.size = A.row_count
-        self.inverse_diagonal = np.empty(self.size)
-        seam = np.empty(self.size, dtype=bool)
-        self._arrays = A.starts, A.columns, A.values, self.inverse_diagonal, seam
-        over_parts(_survey_rows, self.size, *self._arrays)
-        self._has_seam = bool(seam.any())
+        self._A, self._size = A, A.row_count
+        self._over_parts = partial(over_parts, cost=2 * A.row_cost)
+        self.inverse_diagonal, seam = np.empty(self._size), np.empty(self._size, dtype=bool)
+        self._arrays = *A.arrays, self.inverse_diagonal, seam
+        self._over_parts(_survey_rows, self._size, *self._arrays)
+        self._seam_rows = np.flatnonzero(seam)
 
-    def forward(self, x: Floats, b: Floats) -> None:
-        over_parts(_relax, self.size, *self._arrays, x, b, False, False)
-        if self._has_seam:
-            _relax(0, self.size, *self._arrays, x, b, True, False)
+    def sweep_from_zero(self, x: Floats, b: Floats, symmetric: bool) -> Floats:
+        """A forward sweep into x. Returns the residual."""
+        residual = b.copy()
+        if symmetric:
+            self._sweep(_relax_by_columns, x, residual, backwards=False)
+        else:
+            x.fill(0.0)
+            self._sweep(_relax, x, b, backwards=False)
+            self._A.combine(residual, 1.0, b, -1.0, x)
+        return residual
 
-    def backward(self, x: Floats, b: Floats) -> None:
-        if self._has_seam:
-            _relax(0, self.size, *self._arrays, x, b, True, True)
-        over_parts(_relax, self.size, *self._arrays, x, b, False, True)
+    def sweep_back(self, x: Floats, b: Floats) -> None:
+        self._sweep(_relax, x, b, backwards=True)
+
+    def _sweep(self, relax: Callable[..., None], x: Floats, b: Floats, backwards: bool) -> None:
+        seam = partial(relax, 0, len(self._seam_rows), *self._arrays, self._seam_rows)
+        if backwards and len(self._seam_rows):
+            seam(x, b, backwards)
+        self._over_parts(relax, self._size, *self._arrays, self._seam_rows[:0], x, b, backwards)
+        if not backwards and len(self._seam_rows):
+            seam(x, b, backwards)
 
 
 @kernel
 def _survey_rows(
     start: int,
     stop: int,
+    width: Width,
     starts: Ints,
     columns: Ints,
     values: Floats,
     inverse_diagonal: Floats,
     seam: Mask,
 ) -> None:
-    for row in range(np.uint32(start), np.uint32(stop)):
+    for row in range(max(start, 0), stop):
+        first, length = row_span(width, starts, row)
         diagonal = 0.0
         crosses = False
-        for entry in range(starts[row], starts[row + 1]):
-            diagonal += values[entry] if columns[entry] == row else 0.0
-            crosses |= (columns[entry] < start) | (columns[entry] >= stop)
+        for i in range(length):
+            column = columns[first + i]
+            diagonal += values[first + i] * (column == row)
+            crosses |= (column < start) | (column >= stop)
         inverse_diagonal[row], seam[row] = 1 / diagonal, crosses
 
 
@@ -55,20 +73,49 @@ def _survey_rows(
 def _relax(
     start: int,
     stop: int,
+    width: Width,
     starts: Ints,
     columns: Ints,
     values: Floats,
     inverse_diagonal: Floats,
     seam: Mask,
+    listed: Ints,
     x: Floats,
     b: Floats,
-    on_seam: bool,
     backwards: bool,
 ) -> None:
+    """The `listed` rows, or if there are none, those off the seam."""
     for step in range(start, stop):
-        row = np.uint32(start + stop - 1 - step if backwards else step)
-        if seam[row] == on_seam:
+        place = np.uint32(start + stop - 1 - step if backwards else step)
+        row = np.uint32(listed[place]) if len(listed) else place
+        if len(listed) or not seam[row]:
+            first, length = row_span(width, starts, row)
             residual = b[row]
-            for entry in range(starts[row], starts[row + 1]):
-                residual -= values[entry] * x[columns[entry]]
+            for i in range(length):
+                residual -= values[first + i] * x[columns[first + i]]
             x[row] += residual * inverse_diagonal[row]
+
+
+@kernel
+def _relax_by_columns(
+    start: int,
+    stop: int,
+    width: Width,
+    starts: Ints,
+    columns: Ints,
+    values: Floats,
+    inverse_diagonal: Floats,
+    seam: Mask,
+    listed: Ints,
+    x: Floats,
+    residual: Floats,
+    backwards: bool,
+) -> None:
+    """From x = 0, for a symmetric matrix: a row is a column too, so one pass updates the residual."""
+    for place in range(max(start, 0), stop):
+        row = np.uint32(listed[place] if len(listed) else place)
+        if len(listed) or not seam[row]:
+            first, length = row_span(width, starts, row)
+            value = x[row] = residual[row] * inverse_diagonal[row]
+            for i in range(length):
+                residual[columns[first + i]] -= values[first + i] * value

@@ -36,7 +36,7 @@ class LinearSolver:
         """Without a preconditioner the solver is direct."""
         self.A, self.kind = A, kind
         self.iterations = 0
-        self._precondition = precondition
+        self.precondition = precondition
         self._can_fall_back = precondition is None or fits_direct_solver(A.row_count, dimension)
         self._factors: Callable[[Floats], Floats] | None = None
 
@@ -50,16 +50,16 @@ class LinearSolver:
 
     def solve(self, b: Floats, tolerance: float) -> Floats:
         """x, with an error about `tolerance` times its own size or less."""
-        size = float(np.abs(b).max(initial=0.0))
+        size = float(b.max(initial=0.0) - b.min(initial=0.0))
         if size == 0:
             return np.zeros(len(b))
         if not np.isfinite(size):
             raise ComputationError("A linear system holds a non-finite value: the data overflow.")
         if self.kind is Kind.SEMIDEFINITE:
             b = b - b.mean()
-        if self._precondition is not None and self._factors is None:
+        if self.precondition is not None and self._factors is None:
             patience = _PATIENCE_WITH_FALLBACK if self._can_fall_back else _PATIENCE_WITHOUT
-            attempt = self._iterate(b, self._precondition, tolerance, patience)
+            attempt = self._iterate(b, self.precondition, tolerance, patience)
             self.iterations += attempt.count
             if attempt.converged:
                 return attempt.x

@@ -21,6 +21,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any, BinaryIO
 
+from nils_cli.allocator import keep_freed_memory
 from nils_cli.errors import ComputationError, NilsError
 from nils_cli.results.summary import describe_failure
 
@@ -98,6 +99,7 @@ def serve() -> None:
     """The child's side."""
     global _to_parent
     gc.set_threshold(50_000)  # Large imports are quicker with fewer searches for cycles.
+    keep_freed_memory()
     _to_parent = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a library prints must not get among the answers.
     requests: queue.SimpleQueue[tuple[str, bytes] | None] = queue.SimpleQueue()

@@ -12,7 +12,8 @@ from nils_cli.fem.blocks import Block, Quadrature
 from nils_cli.fem.hybrid import FluxTerms
 from nils_cli.fem.pointwise import ONE, ZERO, Vector, dot, scaled
 from nils_cli.mesh.simplex import Mesh
-from nils_cli.problem import Problem
+from nils_cli.problem import Coefficient, Problem
+from nils_cli.sampling.cell_constants import cell_constants
 from nils_cli.sampling.coefficients import Data, State, sample
 
 
@@ -61,6 +62,14 @@ def weight_on(problem: Problem, block: Block) -> Floats:
     if not values.min() > 0 and not block.rule.graded:
         raise ComputationError(f"{weight.name} must be positive, but falls to {values.min():g}.")
     return values
+
+
+def cell_weights(problem: Problem, mesh: Mesh) -> Floats | None:
+    """kappa by cell, or one for all; None unless it is constant on each cell."""
+    weight = problem.estimator.weight
+    if isinstance(weight, Coefficient):
+        return cell_constants(weight, mesh)
+    return np.array([1.0 if weight is None else scales_of(problem).auto_weight])
 
 
 def drift_of(problem: Problem, data: Data) -> Vector | None:

@@ -36,7 +36,8 @@ def solve_galerkin(
     step = solver.solve(linearisation.residual, tolerance)
     if solver.kind is Kind.DEFINITE:
         step += _energy_correction(solver, linearisation.residual, step, u[system.free_dofs] + step)
-    solved = Solved(Field(space, system.stepped(u, step)), solver.iterations)
+    field = Field(space, system.stepped(u, step))
+    solved = Solved(field, solver.iterations, vertex_cycle=system.diffusion_cycle(solver))
     if linearisation.indefinite:
         return replace(solved, amplification=amplification(system, solver, solved.field.values))
     return solved

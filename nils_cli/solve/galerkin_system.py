@@ -12,14 +12,22 @@ from nils_cli.fem.forms import local_loads, local_matrices
 from nils_cli.fem.lagrange import Field, LagrangeSpace
 from nils_cli.fem.pointwise import apply, scaled, total
 from nils_cli.fem.reference import lagrange_basis, mass_matrix
-from nils_cli.linalg.multigrid import Hierarchy
+from nils_cli.linalg.multigrid import Hierarchy, Multigrid
 from nils_cli.linalg.solver import Kind, LinearSolver
 from nils_cli.linalg.sparse import SparseMatrix
 from nils_cli.problem import Problem
 from nils_cli.sampling.anchoring import floats_freely
-from nils_cli.sampling.boundary import dirichlet_values, natural_sides, outflow, robin_factor
+from nils_cli.sampling.boundary import (
+    dirichlet_origins,
+    dirichlet_values,
+    natural_sides,
+    outflow,
+    robin_factor,
+)
 from nils_cli.sampling.coefficients import State, derivatives, sample
 from nils_cli.sampling.rules import galerkin_quadrature
+from nils_cli.sampling.scales import scales_of
+from nils_cli.solve.plain_diffusion import fill_if_plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +44,7 @@ class GalerkinSystem:
         self.fixed, self.boundary_values = dirichlet_values(problem, space)
         self.unknowns, self.free_dofs = free_unknowns(space.cell_dofs, self.fixed)
         self.quadrature = galerkin_quadrature(problem, space, final)
+        self._greatest_reaction = 0.0
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
@@ -65,6 +74,14 @@ class GalerkinSystem:
             kind = Kind.SEMIDEFINITE if floats_freely(self.problem) else Kind.DEFINITE
         return LinearSolver.with_multigrid(linearisation.jacobian, kind, self.hierarchy)
 
+    def diffusion_cycle(self, solver: LinearSolver) -> Multigrid | None:
+        """The solver's P1 multigrid, if it would also serve for -div A grad alone."""
+        cycle, problem = solver.precondition, self.problem
+        if solver.kind is not Kind.DEFINITE or not isinstance(cycle, Multigrid):
+            return None
+        weak = self._greatest_reaction * scales_of(problem).friedrichs ** 2 <= 2
+        return cycle.on_vertices if weak and dirichlet_origins(problem).all() else None
+
     def masses(self) -> Floats:
         """The integral of each free basis function."""
         mesh = self.space.mesh
@@ -89,14 +106,15 @@ class GalerkinSystem:
             if state.c is not None or slope:
                 reaction = total([state.c, slope and sample(slope, block, state.u)[0]])
                 symmetric[d, d] = reaction * block.measure
-                reactions.append(reaction.min())
+                reactions.extend([reaction.min(), reaction.max()])
             if state.b is not None:
                 speeds = apply([scaled(block.measure, row) for row in block.inverse], state.b)
                 convective = {(d, axis): speed for axis, speed in enumerate(speeds)}
             local = local_matrices(block.count, basis, basis, symmetric, convective)
             matrices[block.cells] = local.transpose(2, 0, 1)
 
-        self.quadrature.for_each(on_cells, loads.shape[1] ** 2)
+        if matrices is None or not fill_if_plain(equation, field, loads, matrices):
+            self.quadrature.for_each(on_cells, loads.shape[1] ** 2)
         for condition, side in natural_sides(self.problem, self.space):
             basis = lagrange_basis(degree, side.rule)
             leaving = outflow(condition, side, field) * side.area
@@ -106,4 +124,6 @@ class GalerkinSystem:
                 reactions.append(alpha.min())
                 local = local_matrices(side.count, basis, basis, {(d, d): alpha * side.area})
                 matrices[side.cells] += local.transpose(2, 0, 1)
+        if matrices is not None:
+            self._greatest_reaction = max(reactions)
         return self.unknowns.vector(loads), min(reactions) < 0

@@ -41,20 +41,25 @@ def _iterate(system: GalerkinSystem, u: Floats, tolerance: float) -> Solved:
     )
     size = first = _norm(residual, weights)
     spent = 0
+
+    def finished(steps: int) -> Solved:
+        field, cycle = Field(system.space, u), system.diffusion_cycle(solver)
+        return Solved(field, spent + solver.iterations, steps, vertex_cycle=cycle)
+
     for count in range(1, _MOST_STEPS + 1):
         step = solver.solve(residual, max(tolerance / 2, 1e-4))
         length, scale = np.abs(step).max(initial=0.0), np.abs(u).max()
         if length <= _ROUND_OFF * scale:
-            return Solved(Field(system.space, u), spent + solver.iterations, count - 1)
+            return finished(count - 1)
         found = _line_search(system, u, step, size, weights)
         if found is None and length <= 1e-9 * scale:  # the residual is all round-off
-            return Solved(Field(system.space, u), spent + solver.iterations, count - 1)
+            return finished(count - 1)
         if found is None:
             raise _failure(f"no damping of step {count} lowers the residual")
         previous, (u, residual, size) = size, found
         # From a poor start the first residual is no yardstick, so the step must be small too.
         if size <= tolerance * first and length * size / previous <= tolerance * np.abs(u).max():
-            return Solved(Field(system.space, u), spent + solver.iterations, count)
+            return finished(count)
         if size > 0.02 * previous:
             spent += solver.iterations
             solver = system.solver(system.linearise(u))

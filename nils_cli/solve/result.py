@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from nils_cli.fem.lagrange import Field, LagrangeSpace
+from nils_cli.linalg.multigrid import Multigrid
 
 _SMALL_SYSTEM = 3000
 
@@ -16,6 +17,8 @@ class Solved:
     """Indefinite problems: how much more this operator's inverse magnifies u than -div A grad's."""
     imbalance: float | None = None
     """Pure Neumann problems with convection: the total source that had to be taken out."""
+    vertex_cycle: Multigrid | None = None
+    """The solve's P1 multigrid, where it is close to one for -div A grad alone."""
 
 
 def solver_tolerance(space: LagrangeSpace, has_guess: bool, final: bool) -> float:

@@ -7,7 +7,8 @@ from skfem.models import laplace, unit_load
 
 from nils_cli import threads
 from nils_cli.adapt.loop import adapt
-from nils_cli.estimate.recovery import Setting, recover_flux
+from nils_cli.estimate.recovery import recover_flux
+from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import SideBlock
 from nils_cli.fem.lagrange import Field, LagrangeSpace
 from nils_cli.fem.pointwise import dot

@@ -1,0 +1,88 @@
+"""One cell's geometry in registers, for the kernels of the degree 1 fast path.
+
+Those kernels take `axes`, a tuple of length d. numba compiles a version for each length, so loops
+over it unroll, and the `scratch` values that they index never reach memory.
+"""
+
+import numpy as np
+
+from nils_cli.arrays import Floats, Ints
+from nils_cli.compiled import inlined, scratch
+
+Axes = tuple[int, ...]
+
+
+def axes_of(dimension: int) -> Axes:
+    return tuple(range(dimension))
+
+
+@inlined
+def cell_geometry(
+    axes: Axes, points: Floats, cells: Ints, cell: int, arms: Floats, slopes: Floats
+) -> tuple[float, float, float]:
+    """Returns |T|, the mean of |x - centre|^2, and the squared diameter.
+
+    Entry 3 i + a of `arms` becomes (vertex i - centre)[a], and of `slopes`, grad(lambda_i)[a].
+    """
+    d = len(axes)
+    edges = scratch()
+    for a in range(d):
+        base = points[np.uint32(cells[cell, 0]), a]
+        edges[a] = centre = 0.0
+        for i in range(1, d + 1):
+            edges[3 * i + a] = points[np.uint32(cells[cell, i]), a] - base
+            centre += edges[3 * i + a] * (1 / (d + 1))
+        for i in range(d + 1):
+            arms[3 * i + a] = edges[3 * i + a] - centre
+    if d == 2:
+        slopes[3], slopes[4], slopes[6], slopes[7] = edges[7], -edges[6], -edges[4], edges[3]
+    else:
+        for i in range(3):
+            p, q = 3 * ((i + 1) % 3 + 1), 3 * ((i + 2) % 3 + 1)
+            for a in range(3):
+                b, c = (a + 1) % 3, (a + 2) % 3
+                slopes[3 * i + 3 + a] = edges[p + b] * edges[q + c] - edges[p + c] * edges[q + b]
+    determinant = spread = longest = 0.0
+    for a in range(d):
+        determinant += edges[3 + a] * slopes[3 + a]
+    for a in range(d):
+        slopes[a] = 0.0
+        for i in range(1, d + 1):
+            slopes[3 * i + a] *= 1 / determinant
+            slopes[a] -= slopes[3 * i + a]
+    for i in range(1, d + 1):
+        for j in range(i):
+            square = 0.0
+            for a in range(d):
+                step = edges[3 * i + a] - edges[3 * j + a]
+                square += step * step
+            spread += square
+            longest = square if square > longest else longest
+    measure = abs(determinant) * (1 / 2 if d == 2 else 1 / 6)
+    return measure, spread * (1 / ((d + 1) * (d + 1) * (d + 2))), longest
+
+
+@inlined
+def cell_gradient(
+    axes: Axes, cells: Ints, cell: int, u: Floats, slopes: Floats, gradient: Floats
+) -> None:
+    for a in range(len(axes)):
+        gradient[a] = 0.0
+        for i in range(1, len(axes) + 1):
+            rise = u[np.uint32(cells[cell, i])] - u[np.uint32(cells[cell, 0])]
+            gradient[a] += rise * slopes[3 * i + a]
+
+
+@inlined
+def inner(axes: Axes, u: Floats, i: int, v: Floats, j: int) -> float:
+    """Of the vectors at 3 i and 3 j."""
+    product = 0.0
+    for a in range(len(axes)):
+        product += u[3 * i + a] * v[3 * j + a]
+    return product
+
+
+@inlined
+def on_cell(values: Floats, cell: int) -> float:
+    """From an array with one value for each cell, or one for all."""
+    return values[cell if values.shape[0] > 1 else 0]
