@@ -3,6 +3,7 @@
 import shutil
 import sys
 from pathlib import Path
+from statistics import median_low
 
 from measuring import NILS, Timed, history, poisson, report, run_nils, timed, typical, write_problem
 
@@ -129,6 +130,8 @@ def sweep(folder: Path) -> None:
             ]
         )
 
-    one, two = on("0"), on("0,1")
+    one, two = (
+        median_low(runs) for runs in zip(*[(on("0"), on("0,1")) for _ in range(3)], strict=True)
+    )
     detail = f"{one.seconds:.1f} s against {two.seconds:.1f} s"
     report("40-run sweep: two cores against one", one.seconds / two.seconds, ">=", 1.7, detail)

@@ -78,7 +78,8 @@ def about_a_foreign_field(setting: Setting, estimate: Estimate) -> Iterator[str]
     if size > 0.45 * estimate.energy_norm and size > 1e-10 * np.abs(values).max():
         yield (
             f"The error may be about as large as the solution: {size:.3g}, against an energy norm of "
-            f"{estimate.energy_norm:.3g}. Is this the field's equation, in the same units and signs?"
+            f"{estimate.energy_norm:.3g}. Unless the mesh is very coarse, check that this is the "
+            "field's equation, in the same units and signs."
         )
 
 

@@ -17,7 +17,7 @@ from nils_cli.sampling.coefficients import by_piece, derivatives, enclose, sampl
 from nils_cli.sampling.dirichlet_jumps import dirichlet_jump
 from nils_cli.sampling.eigenvalue_bounds import least_eigenvalues
 from nils_cli.sampling.narrow_features import divergence_point
-from nils_cli.sampling.scales import friedrichs_constant
+from nils_cli.sampling.scales import friedrichs_constant, scales_of
 from nils_cli.sampling.subdivision import cell_simplices, least_value
 
 _ROUND_OFF = 1e-12
@@ -67,10 +67,13 @@ def _confirm(problem: Problem) -> Hypotheses:
             f"the Dirichlet data jump at {describe_point(point)}, so the error is infinite"
         )
 
-    cells = cell_simplices(mesh)
-    diffusion, _ = least_value(
-        cells, lambda s: least_eigenvalues(equation.A, s.origins, *s.box), lambda seen: 0.7 * seen
-    )
+    diffusion = scales_of(problem).least_diffusion
+    if not equation.A.piecewise_constant:
+        diffusion, _ = least_value(
+            cell_simplices(mesh),
+            lambda s: least_eigenvalues(equation.A, s.origins, *s.box),
+            lambda seen: 0.7 * seen,
+        )
     if not diffusion > 0:
         raise NoBound("no positive lower bound of A's eigenvalues could be confirmed")
     friedrichs = friedrichs_constant(mesh, diffusion)
@@ -86,7 +89,7 @@ def _confirm(problem: Problem) -> Hypotheses:
         unit = friedrichs**-2
         slack = (1e-3 if dirichlet_origins(problem).all() else _ROUND_OFF) * unit
         certain, seen = least_value(
-            cells,
+            cell_simplices(mesh),
             lambda s: enclose(reaction, s.origins, *s.box)[0][0] + slope + np.zeros(len(s.origins)),
             lambda _: -slack,
         )

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nils_cli.arrays import Floats, Ints
+from nils_cli.fem.blocks import spans
 from nils_cli.formats.raw import rows_by_label
 from nils_cli.formats.simplex_geometry import determinants
 from nils_cli.formats.vtu_writer import group_numbers
@@ -82,7 +83,9 @@ def write_size_field(stream: BinaryIO, mesh: Mesh, sizes_at_vertices: Floats) ->
     stream.write(_ints([1]) + np.zeros(1).tobytes())
     # Each cell: the x of its corners, then y, z and the sizes.
     columns = np.column_stack([_in_space(mesh.points), sizes_at_vertices])
-    stream.write(columns[mesh.oriented_cells()].transpose(0, 2, 1).tobytes())
+    cells = mesh.oriented_cells()
+    for span in spans(len(cells), 4 * cells.shape[1]):
+        stream.write(columns.take(cells[span], axis=0).transpose(0, 2, 1).tobytes())
     stream.write(b"\n$EndView\n")
 
 

@@ -8,6 +8,15 @@ from nils_cli.arrays import Floats
 from nils_cli.errors import ComputationError
 from nils_cli.linalg.sparse import SparseMatrix
 
+# With this ordering, SuperLU's default relaxed supernodes cost ten times the fill.
+_WITHOUT_PIVOTING = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "relax": 1,
+    "panel_size": 4,
+    "options": {"SymmetricMode": True},
+}
+
 
 class SingularSystem(ComputationError):
     def __init__(self) -> None:
@@ -36,11 +45,8 @@ def factorise(A: SparseMatrix, definite: bool, shift: float = 0.0) -> Callable[[
     scaled = diags_array(scale) @ matrix @ diags_array(scale)
     if shift:
         scaled = scaled + diags_array(np.full(len(scale), shift))
-    symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
     try:
-        factors = splu(
-            scaled.tocsc(), **({"diag_pivot_thresh": 0.0} | symmetric if definite else {})
-        )
+        factors = splu(scaled.tocsc(), **(_WITHOUT_PIVOTING if definite else {}))
     except RuntimeError:
         raise SingularSystem from None
     return lambda b: scale * factors.solve(scale * b)

@@ -125,13 +125,13 @@ def _undo_bisection(
 
 
 def _ruge_stueben(A: SparseMatrix) -> SparseMatrix:
-    from pyamg.classical.interpolate import classical_interpolation
+    from pyamg.classical.interpolate import direct_interpolation
     from pyamg.classical.split import RS
     from pyamg.strength import classical_strength_of_connection
 
     matrix = A.to_scipy()
     strong = classical_strength_of_connection(matrix, theta=0.25, norm="min")
-    return SparseMatrix.from_scipy(classical_interpolation(matrix, strong, RS(strong)))
+    return SparseMatrix.from_scipy(direct_interpolation(matrix, strong, RS(strong)))
 
 
 def _coarsest_solver(A: SparseMatrix, definite: bool) -> Callable[[Floats], Floats]:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nils_cli.arrays import Ints
+from nils_cli.arrays import Floats, Ints
 from nils_cli.compiled import kernel
-from nils_cli.mesh.simplex import Mesh, facet_corners
+from nils_cli.mesh.simplex import Mesh
 
 
 def ready_for_bisection(mesh: Mesh) -> Mesh:
@@ -23,11 +23,9 @@ def ready_for_bisection(mesh: Mesh) -> Mesh:
 
 def _longest_edge_order(mesh: Mesh) -> Ints:
     """Puts the longest edge from vertex 0 to vertex 2. Neighbours break ties alike."""
-    first, second = (mesh.cells[:, corners] for corners in facet_corners(2).T)
-    lengths = sum((line[first] - line[second]) ** 2 for line in mesh.points.T)
-    names = np.minimum(first, second) * np.int64(mesh.vertex_count) + np.maximum(first, second)
-    opposite = np.where(lengths == np.max(lengths, axis=1, keepdims=True), names, -1).argmax(axis=1)
-    return (opposite[:, None] + np.array([2, 0, 1])) % 3
+    order = np.empty(mesh.cells.shape, dtype=np.int8)
+    _turn_to_longest_edges(mesh.points, mesh.cells, order)
+    return order
 
 
 def _colour_order(mesh: Mesh) -> Ints:
@@ -39,6 +37,24 @@ def _colour_order(mesh: Mesh) -> Ints:
     _colour_greedily(mesh.cells, starts, touching, colours, np.full(len(colours) + 1, -1))
     colours[colours == colours.max()] = -1
     return np.argsort(colours[mesh.cells], axis=1)
+
+
+@kernel
+def _turn_to_longest_edges(points: Floats, cells: Ints, order: Ints) -> None:
+    for cell in range(cells.shape[0]):
+        longest, best_name, opposite = -1.0, 0, 0
+        for corner in range(3):
+            p, q = cells[cell, (corner + 1) % 3], cells[cell, (corner + 2) % 3]
+            low, high = min(p, q), max(p, q)
+            dx, dy = points[high, 0] - points[low, 0], points[high, 1] - points[low, 1]
+            length, name = dx * dx + dy * dy, low * points.shape[0] + high
+            if length > longest or (length == longest and name > best_name):
+                longest, best_name, opposite = length, name, corner
+        order[cell, 0], order[cell, 1], order[cell, 2] = (
+            (opposite + 2) % 3,
+            opposite,
+            (opposite + 1) % 3,
+        )
 
 
 @kernel

@@ -91,7 +91,7 @@ def least_value(
 
 
 def cell_simplices(mesh: Mesh) -> Simplices:
-    return Simplices(mesh.points.T[:, mesh.cells.T], mesh.measures(), mesh.origins)
+    return Simplices(mesh.points.T.take(mesh.cells.T, axis=1), mesh.measures(), mesh.origins)
 
 
 def boundary_simplices(mesh: Mesh) -> Simplices:

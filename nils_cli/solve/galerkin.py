@@ -24,7 +24,7 @@ def solve_galerkin(
     problem: Problem, space: LagrangeSpace, guess: Floats | None, final: bool
 ) -> Solved:
     system = GalerkinSystem(problem, space, final)
-    tolerance = solver_tolerance(space, guess is not None, final)
+    tolerance = solver_tolerance(problem, space, guess is not None, final)
     if floats_freely(problem):
         return solve_floating(system, guess, tolerance)
     if problem.equation.nonlinear is not None:

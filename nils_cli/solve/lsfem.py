@@ -67,7 +67,7 @@ def solve_lsfem(
         multiplier_cycle(b[split:], x[split:])
 
     solver = LinearSolver(both.matrix(local.matrices), Kind.SADDLE, precondition, mesh.dimension)
-    tolerance = solver_tolerance(space, guess is not None, final)
+    tolerance = solver_tolerance(problem, space, guess is not None, final)
     u[dofs] += solver.solve(both.vector(local.loads), min(tolerance, 1e-3))[:split]
     field = Field(space, u)
     return Solved(

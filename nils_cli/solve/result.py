@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from nils_cli.fem.lagrange import Field, LagrangeSpace
 from nils_cli.linalg.multigrid import Multigrid
+from nils_cli.problem import Problem
 
 _SMALL_SYSTEM = 3000
 
@@ -21,7 +22,7 @@ class Solved:
     """The solve's P1 multigrid, where it is close to one for -div A grad alone."""
 
 
-def solver_tolerance(space: LagrangeSpace, has_guess: bool, final: bool) -> float:
+def solver_tolerance(problem: Problem, space: LagrangeSpace, has_guess: bool, final: bool) -> float:
     """By how much to cut the first iterate's algebraic error.
 
     The last level's solution is already within the discretisation error, so a hundredth of that is
@@ -31,4 +32,6 @@ def solver_tolerance(space: LagrangeSpace, has_guess: bool, final: bool) -> floa
         return 1e-12
     if space.size <= _SMALL_SYSTEM:
         return 1e-9
-    return 1e-7 if final else 1e-2
+    # Fluxes through Robin facets balance the sources only as well as the system is solved.
+    reports_fluxes = any(quantity.kind == "flux" for quantity in problem.quantities)
+    return 1e-7 if final or reports_fluxes else 1e-2

@@ -13,7 +13,9 @@ from nils_cli.fem.blocks import SideBlock
 from nils_cli.fem.lagrange import Field, LagrangeSpace
 from nils_cli.fem.pointwise import dot
 from nils_cli.fem.reference import node_rule
+from nils_cli.mesh.shapes import grid
 from nils_cli.mesh.topology import build_mesh
+from nils_cli.sampling import cell_constants
 from nils_cli.solve.galerkin import solve_galerkin
 from nils_cli.spec.loading import build_problem, spec_from_mapping
 
@@ -60,7 +62,7 @@ def test_a_large_mesh_without_a_hierarchy_takes_algebraic_multigrid(dimension):
     points = np.indices([size] * dimension).reshape(dimension, -1).T / (size - 1)
     inner = ((points > 0) & (points < 1)).all(axis=1)
     points[inner] += np.random.default_rng(0).uniform(-0.2, 0.2, points[inner].shape) / size
-    cells = Delaunay(points).simplices if dimension == 2 else kuhn_cells(size)
+    cells = Delaunay(points).simplices if dimension == 2 else grid([range(size)] * 3).cells
     spec = spec_from_mapping({"equation": {"f1": 1}, "stop": {"max_levels": 1}})
     (level,) = adapt(build_problem(spec, build_mesh(points, cells)).problem)
     assert 0 < level.row.solve_iterations < 30
@@ -69,12 +71,6 @@ def test_a_large_mesh_without_a_hierarchy_takes_algebraic_multigrid(dimension):
     assert (
         level.row.bound / 1.5 < np.sqrt(exact_energy - level.row.energy_norm**2) < level.row.bound
     )
-
-
-def kuhn_cells(size):
-    from nils_cli.mesh.shapes import grid
-
-    return grid([range(size)] * 3).cells
 
 
 @pytest.mark.parametrize("flux_degree", [0, 1])
@@ -104,6 +100,25 @@ def test_a_loosely_recovered_flux_is_still_conforming(shape, flux_degree, condit
     ids = np.unique(np.concatenate(keys), axis=0, return_inverse=True)[1].ravel()
     values = np.concatenate(values)
     assert np.abs(np.bincount(ids, values)).max() < 1e-11 * np.abs(values).max()
+
+
+@pytest.mark.parametrize("shape", ["square", "cube"])
+@pytest.mark.parametrize("extra", ["equation.c=0", "equation.c=1 + x"])
+def test_the_fast_path_agrees_with_the_general_one(shape, extra, monkeypatch):
+    spec = f"""
+    domain: {{shape: {shape}, refine: 2, regions: {{west: x < 0.5}}}}
+    equation: {{A: {{west: 30, default: 0.5}}, f1: {{west: -1, default: 2}}}}
+    boundary: [{{where: left, dirichlet: y}}, {{where: rest, robin: {{alpha: 1, g: x}}}}]
+    estimator: {{weight: 0.3}}
+    stop: {{max_levels: 1}}
+    """
+    fast = last_level(spec, extra)
+    monkeypatch.setattr(cell_constants, "cell_constants", lambda coefficient, mesh: None)
+    general = last_level(spec, extra)
+    assert not np.array_equal(fast.indicators, general.indicators)
+    assert fast.indicators == pytest.approx(general.indicators, rel=1e-6)
+    assert fast.cell_fluxes() == pytest.approx(general.cell_fluxes(), abs=1e-6)
+    assert fast.row.bound == pytest.approx(general.row.bound, rel=1e-8)
 
 
 def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
