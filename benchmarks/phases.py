@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from nils_cli.adapt.loop import adapt
 from nils_cli.fem.lagrange import LagrangeSpace
 from nils_cli.linalg.smoothing import GaussSeidel
 from nils_cli.mesh.bisection import refine_uniformly
+from nils_cli.problem import Problem
 from nils_cli.solve.galerkin_system import GalerkinSystem
 from nils_cli.spec.loading import build_problem, spec_from_mapping
 from nils_cli.threads import over_parts
@@ -32,13 +34,13 @@ def time_by_phase(_folder: Path) -> None:
         print(f"| {name}: seconds in the loop | {seconds.total():.3g} | | {shares} |", flush=True)
 
 
-def _phases(problem: object) -> Counter[str]:
+def _phases(problem: Problem) -> Counter[str]:
     marks: list[tuple[str, float]] = []
     for _ in adapt(problem, on_phase=lambda phase: marks.append((phase, time.perf_counter()))):
         pass
     marks.append(("", time.perf_counter()))
     seconds: Counter[str] = Counter()
-    for (phase, began), (_, ended) in zip(marks, marks[1:], strict=False):
+    for (phase, began), (_, ended) in pairwise(marks):
         seconds[phase] += ended - began
     return seconds
 

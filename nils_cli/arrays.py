@@ -7,4 +7,6 @@ from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
+Index: TypeAlias = int | np.unsignedinteger[Any]
+"""Kernels index with unsigned numbers, which spares each access a test for negative ones."""
 Mask: TypeAlias = NDArray[np.bool_]

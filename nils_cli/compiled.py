@@ -49,7 +49,7 @@ def summing_kernel(function: Kernel) -> Kernel:
 
 def inlined(function: Kernel) -> Kernel:
     """A part of other kernels. After changing one, clear the cache: it only watches their files."""
-    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return cast(Kernel, numba.njit(fastmath=_FAST_MATH, **options)(function))
 
 
@@ -60,7 +60,7 @@ def _scratch(typing_context: Any) -> tuple[Any, Callable[..., Any]]:
     return types.CPointer(types.float64)(), allocate
 
 
-scratch: Callable[[], Floats] = intrinsic(_scratch)
+scratch = cast(Callable[[], Floats], intrinsic(_scratch))
 """Within a kernel: twelve numbers on the stack."""
 
 

@@ -12,10 +12,6 @@ from click.testing import CliRunner
 
 from nils_cli.cli.main import nils as command_group
 
-# The last digits of a history depend on BLAS's threads. Processes that the tests start must use as
-# many as this one does, and numpy has decided that if it is loaded.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", str(os.cpu_count() if "numpy" in sys.modules else 1))
-
 NILS = [sys.executable, "-m", "nils_cli"]
 LSHAPE = """\
 domain: {shape: lshape}

@@ -6,6 +6,7 @@ from nils_cli.arrays import Floats, Mask
 from nils_cli.mesh.simplex import Mesh
 from nils_cli.problem import Marking
 
+_NEARLY = 1 - 1e-13
 _FEWEST_ULPS = 1000
 _SMALLEST_SHARE = 1e-40
 """Of the domain. Well below this, a cell's measure squared would underflow."""
@@ -18,7 +19,7 @@ def mark(squares: Floats, marking: Marking) -> Mask:
     if marking.strategy == "doerfler":
         return _smallest_set(squares, marking.theta)
     reference = squares.max() if marking.strategy == "maximum" else squares.mean()
-    return squares >= min(marking.theta**2 * reference, squares.max())
+    return squares >= min(marking.theta**2 * reference, squares.max()) * _NEARLY
 
 
 def too_small_to_halve(mesh: Mesh, diameters: Floats) -> Mask:
@@ -34,14 +35,21 @@ def too_small_to_halve(mesh: Mesh, diameters: Floats) -> Mask:
 
 
 def _smallest_set(squares: Floats, theta: float) -> Mask:
+    """Indicators that agree to six digits count as equal, and go in the order of their cells.
+
+    Otherwise round-off would choose among a symmetric mesh's ties, and a change of units would
+    change the meshes.
+    """
+    keys = (np.abs(squares / squares.sum()).view(np.int64) + (1 << 31)) >> 32
     # Bins by the leading bits tell which cells are surely in; only the deciding bin is sorted.
-    bins = np.abs(squares).view(np.int64) >> 48
+    bins = keys >> 16
     sums = np.cumsum(np.bincount(bins, squares)[::-1])
-    goal = theta * sums[-1]
+    goal = sums[-1] * (theta * _NEARLY if theta < 1 else 1.0)
     place = int(np.searchsorted(sums, goal))
     marked = bins > len(sums) - 1 - place
     undecided = np.flatnonzero(bins == len(sums) - 1 - place)
-    undecided = undecided[np.argsort(-squares[undecided], kind="stable")]
+    undecided = undecided[np.argsort(-keys[undecided], kind="stable")]
     running = np.cumsum(squares[undecided]) + (sums[place - 1] if place else 0.0)
     marked[undecided[: np.searchsorted(running, goal) + 1]] = True
+    marked[squares.argmax()] |= not squares[marked].max() >= _NEARLY * squares.max()
     return marked

@@ -37,7 +37,7 @@ class Step:
 
     def row(self, level: int, seconds: float) -> Row:
         space, estimate, error = self.solved.field.space, self.estimate, self.error
-        compared = error and (error.energy if error.total is None else error.total)
+        compared = (error.energy if error.total is None else error.total) if error else None
         return Row(
             level=level,
             elements=space.mesh.cell_count,
@@ -49,9 +49,9 @@ class Step:
             oscillation=estimate.oscillation,
             bound=estimate.bound,
             energy_norm=estimate.energy_norm,
-            error_energy=error and error.energy,
-            error_h1=error and error.h1,
-            error_total=error and error.total,
+            error_energy=error.energy if error else None,
+            error_h1=error.h1 if error else None,
+            error_total=error.total if error else None,
             effectivity=estimate.eta / compared if compared else None,
             marked=int(np.count_nonzero(self.marked)),
             h_min=float(estimate.diameters.min()),
@@ -69,7 +69,7 @@ class Step:
             indicators=np.sqrt(self.estimate.squares),
             marked=self.marked,
             cell_fluxes=self.estimate.cell_fluxes,
-            errors=self.error and np.sqrt(self.error.energy_squares),
+            errors=np.sqrt(self.error.energy_squares) if self.error else None,
             warnings=self.diagnosis.warnings,
             why_no_bound=self.estimate.why_no_bound,
             start=start,
@@ -92,7 +92,7 @@ def take_step(
 
     on_phase("estimate")
     estimate = estimate_error(setting, flux)
-    error = problem.exact and true_error(setting, problem.exact, flux)
+    error = true_error(setting, problem.exact, flux) if problem.exact else None
     diagnosis = diagnose(setting, solved, estimate, error)
     if solved.iterations is None and final:
         diagnosis = diagnosis.adding(*about_a_foreign_field(setting, estimate))
@@ -100,8 +100,8 @@ def take_step(
     marked, stuck_share, remarks = _mark_what_can_be_halved(setting, estimate)
     return Step(
         solved,
-        flux and flux.dofs,
-        flux and flux.iterations,
+        flux.dofs if flux else None,
+        flux.iterations if flux else None,
         estimate,
         error,
         evaluate_quantities(setting),

@@ -121,7 +121,7 @@ def _exact_for_fields(setting: Setting) -> Quadrature:
 
 def _materials(setting: Setting, raw: RawFlux) -> Ints:
     equation, mesh = setting.problem.equation, setting.field.space.mesh
-    labels = [np.zeros(mesh.cell_count, dtype=np.int32)]
+    labels: list[Ints] = [np.zeros(mesh.cell_count, dtype=np.int32)]
     for coefficient in (equation.A, equation.f2):
         if coefficient is not None and coefficient.piece_of_origin is not None:
             labels.append(coefficient.piece_of_origin[mesh.origins])

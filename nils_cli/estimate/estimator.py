@@ -54,7 +54,7 @@ class Estimate:
 
 def estimate_error(setting: Setting, flux: Flux | None) -> Estimate:
     """`flux` is the recovered flux; the baseline estimators need none."""
-    functional, blind_spots = None, 0.0
+    functional, blind_spots = None, np.zeros(1)
     cells: Functional | baselines.RawFlux
     if flux is not None:
         cells = functional = evaluate_functional(setting, flux)
@@ -77,8 +77,8 @@ def estimate_error(setting: Setting, flux: Flux | None) -> Estimate:
     return Estimate(
         squares=squares,
         eta=eta,
-        eta_flux=functional and sqrt(functional.flux_squares.sum()),
-        eta_balance=functional and sqrt(functional.balance_squares.sum()),
+        eta_flux=sqrt(functional.flux_squares.sum()) if functional else None,
+        eta_balance=sqrt(functional.balance_squares.sum()) if functional else None,
         oscillation=sqrt(oscillations.sum()),
         unseen=sqrt(unseen.sum()),
         hidden=hidden,
@@ -92,12 +92,12 @@ def estimate_error(setting: Setting, flux: Flux | None) -> Estimate:
     )
 
 
-def _baseline_squares(setting: Setting, raw: baselines.RawFlux) -> tuple[Floats, Floats | float]:
+def _baseline_squares(setting: Setting, raw: baselines.RawFlux) -> tuple[Floats, Floats]:
     residuals = baselines.residual_squares(setting, raw)
     if setting.problem.estimator.kind == "residual":
-        return residuals, 0.0
+        return residuals, np.zeros(1)
     squares = baselines.averaging_squares(setting, raw)
-    return squares, residuals if residuals.sum() > _BLIND**2 * squares.sum() else 0.0
+    return squares, residuals if residuals.sum() > _BLIND**2 * squares.sum() else np.zeros(1)
 
 
 def _boundary_terms(setting: Setting, eta: float) -> tuple[BoundaryTerms, Floats]:

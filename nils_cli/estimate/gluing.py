@@ -74,9 +74,9 @@ def _drain(
             for i in range(size):
                 changes[other, back * size + i] += excess * shares[i]
     cost = 0.0
-    for cell in range(changes.shape[0]):
+    for row in range(changes.shape[0]):
         square = 0.0
         for i in range(changes.shape[1]):
-            square += changes[cell, i] * changes[cell, i]
-        cost += square / conductance[cell]
+            square += changes[row, i] * changes[row, i]
+        cost += square / conductance[row]
     return cost

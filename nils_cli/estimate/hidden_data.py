@@ -69,6 +69,7 @@ def _unseen(
 ) -> Iterator[_Unseen]:
     problem, mesh = setting.problem, setting.field.space.mesh
     found = witnesses(problem, coefficient, condition)
+    cells: Ints
     if condition is None:
         cells = np.flatnonzero(measures > _MUCH_SMALLER * found.measures.min(initial=np.inf))
     else:

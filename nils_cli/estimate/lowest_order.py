@@ -25,6 +25,8 @@ from nils_cli.fem.linear_cell import Axes, axes_of, cell_geometry, cell_gradient
 from nils_cli.fem.reference import flux_element
 from nils_cli.threads import in_parallel, over_parts
 
+_CellData = tuple[Axes, Floats, Ints, Floats, Floats, Floats, Floats]
+
 
 @dataclass(frozen=True, eq=False)
 class ConstantCells:
@@ -38,53 +40,39 @@ class ConstantCells:
     balanced: Mask
 
     def condense(self, rows: FacetRows) -> Floats:
-        mesh = self.field.space.mesh
-        moments = np.empty(mesh.cells.shape)
+        of_cells, data = rows.unknowns.of_cells, self._minimiser_data()
+        sides, moments = of_cells.shape[1], np.empty(of_cells.shape)
 
         def place(cells: slice) -> None:
-            schur = np.empty((*2 * moments.shape[1:], cells.stop - cells.start))
-            nothing = np.empty((0, 0))
-            self._minimise(
-                cells.start,
-                cells.stop,
-                rows.unknowns.of_cells,
-                np.empty(0),
-                moments,
-                schur,
-                nothing,
-                np.empty(0),
+            schur = np.empty((sides, sides, cells.stop - cells.start))
+            unused = np.empty((0, 0)), np.empty(0)
+            _minimise(
+                cells.start, cells.stop, *data, of_cells, np.empty(0), moments, schur, *unused
             )
             rows.place(cells, schur)
 
-        in_parallel(place, spans(mesh.cell_count, moments.shape[1] * 2))
+        in_parallel(place, spans(len(of_cells), 2 * sides))
         return moments
 
     def respond_to(self, multiplier: Floats, of_cells: Ints) -> tuple[Floats, Floats, Floats]:
         moments, conductance = np.empty(of_cells.shape), np.empty(len(of_cells))
-        coefficients = np.empty(of_cells.shape[::-1])
-        no_schur = np.empty((0, 0, 0))
+        coefficients, unused = np.empty(of_cells.shape[::-1]), np.empty((0, 0, 0))
+        results = moments, unused, coefficients, conductance
         over_parts(
-            self._minimise,
-            len(of_cells),
-            of_cells,
-            multiplier,
-            moments,
-            no_schur,
-            coefficients,
-            conductance,
+            _minimise, len(of_cells), *self._minimiser_data(), of_cells, multiplier, *results
         )
         return coefficients, moments, conductance
 
     def evaluate(self, flux: Flux, figures: Floats) -> None:
-        """Fill the rows of `figures` with the fields of a `Functional`, where the sink is constant."""
+        """Fill `figures` with the fields of a `Functional`, for a sink that is constant."""
         arguments = *self._cell_data(), flux.element.moments, flux.coefficients, figures
         over_parts(_evaluate, flux.mesh.cell_count, *arguments)
 
-    def _minimise(self, start: int, stop: int, *arrays: Floats | Ints) -> None:
-        from_moments = np.linalg.inv(flux_element(self.field.space.mesh.dimension, 0).moments)
-        _minimise(start, stop, *self._cell_data(), self.balanced, from_moments, *arrays)
+    def _minimiser_data(self) -> tuple[*_CellData, Mask, Floats]:
+        element = flux_element(self.field.space.mesh.dimension, 0)
+        return *self._cell_data(), self.balanced, np.linalg.inv(element.moments).astype(float)
 
-    def _cell_data(self) -> tuple[Axes, Floats, Ints, Floats, Floats, Floats, Floats]:
+    def _cell_data(self) -> _CellData:
         mesh = self.field.space.mesh
         geometry = axes_of(mesh.dimension), mesh.points, mesh.cells
         return *geometry, self.field.values, self.diffusion, self.kappa_squared, self.sink

@@ -1,7 +1,7 @@
 """Carries what interpolation misses of the Dirichlet data into the cells, along rays.
 
-For a facet or edge S with s the sum of its barycentric coordinates, w = s * delta(y), where y is the
-point of S that the ray from the rest of the cell hits. So w depends on the boundary values alone.
+For a facet or edge S with s the sum of its barycentric coordinates, w = s * delta(y), where y is
+the point of S that the ray from the rest of the cell hits. So w depends on boundary values alone.
 """
 
 from dataclasses import dataclass
@@ -33,8 +33,9 @@ class Contact:
 
     def add_to(self, values: Floats, block: Block, interpolant: Field) -> None:
         """Add to w and its gradient, held in a (1 + d, points, cells) array."""
-        places = np.minimum(np.searchsorted(self.cells, block.cells), len(self.cells) - 1)
-        touching = np.flatnonzero(self.cells[places] == block.cells)
+        cells = np.asarray(block.cells)
+        places = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
+        touching = np.flatnonzero(self.cells[places] == cells)
         if len(touching) == 0:
             return
         places = places[touching]

@@ -47,4 +47,4 @@ def true_error(setting: Setting, exact: Coefficient, flux: Flux | None) -> TrueE
 
     quadrature = error_quadrature(setting.problem, space, setting.element.degree, exact_gradient)
     quadrature.for_each(integrate, setting.element.size)
-    return TrueError(energy, sqrt(h1.sum()), flux and sqrt(h1.sum() + hdiv.sum()))
+    return TrueError(energy, sqrt(h1.sum()), sqrt(h1.sum() + hdiv.sum()) if flux else None)

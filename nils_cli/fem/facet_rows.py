@@ -24,8 +24,8 @@ class FacetRows:
     def place(self, cells: slice | Ints, local: Floats) -> None:
         """Store (nodes, nodes, cells) matrices. Threads may do so at once, for different cells."""
         numbers = np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
-        arrays = self.unknowns.of_cells, self._neighbours, self._columns, self._values, self._second
-        _place(*self._sizes, numbers, local, *arrays)
+        numbering = self.unknowns.of_cells, self._neighbours
+        _place(*self._sizes, numbers, local, *numbering, self._columns, self._values, self._second)
 
     def matrix(self) -> SparseMatrix:
         self._values[:, : self._second.shape[1]] += self._second

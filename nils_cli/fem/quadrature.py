@@ -46,7 +46,7 @@ def graded_rules(singular: Mask, order: int) -> list[tuple[Ints, Rule]]:
     """The simplices with some, but not all, corners `singular`, grouped by the rule they need."""
     size = singular.shape[1]
     patterns = singular @ (1 << np.arange(size, dtype=np.int8))
-    groups = []
+    groups: list[tuple[Ints, Rule]] = []
     for pattern in np.unique(patterns[(patterns > 0) & (patterns < 2**size - 1)]):
         corners = tuple(corner for corner in range(size) if pattern >> corner & 1)
         rule = graded_rule(size - 1, min(max(order, 4), 6), corners)

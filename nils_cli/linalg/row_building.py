@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nils_cli.arrays import Floats, Ints
+from nils_cli.arrays import Floats, Index, Ints
 from nils_cli.compiled import inlined, kernel
 from nils_cli.linalg.sparse import SparseMatrix, Width, row_span
 from nils_cli.threads import in_parallel, part_bounds
@@ -49,7 +49,9 @@ def galerkin_product(A: SparseMatrix, P: SparseMatrix) -> SparseMatrix:
 
 
 @inlined
-def add_entry(columns: Ints, sums: Floats, seen: Ints, end: int, column: int, value: float) -> int:
+def add_entry(
+    columns: Ints, sums: Floats, seen: Ints, end: int, column: Index, value: float
+) -> int:
     """Returns the row's new end. There is no branch, as it would be mispredicted half the time."""
     sums[column] += value
     columns[np.uint32(end)] = column

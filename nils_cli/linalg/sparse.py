@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nils_cli.arrays import Floats, Ints
+from nils_cli.arrays import Floats, Index, Ints
 from nils_cli.compiled import inlined, kernel
 from nils_cli.threads import over_parts
 
@@ -19,7 +19,7 @@ _WIDEST_UNROLLED = 7
 
 @dataclass(frozen=True, eq=False)
 class SparseMatrix:
-    """Indices are uint32, which spares each access a test for negative ones. They are unsorted."""
+    """Indices are uint32, and unsorted."""
 
     starts: Ints
     """Where each row begins, and the last ends. Not kept where there is a `width`."""
@@ -98,7 +98,7 @@ class SparseMatrix:
 
 
 @inlined
-def row_span(width: Width, starts: Ints, row: int) -> tuple[np.uint64, np.uint64]:
+def row_span(width: Width, starts: Ints, row: Index) -> tuple[np.uint64, np.uint64]:
     """A row's first entry, and its length."""
     if len(width):
         return np.uint64(row * len(width)), np.uint64(len(width))

@@ -24,7 +24,8 @@ def ready_for_bisection(mesh: Mesh) -> Mesh:
 def _longest_edge_order(mesh: Mesh) -> Ints:
     """Puts the longest edge from vertex 0 to vertex 2. Neighbours break ties alike."""
     order = np.empty(mesh.cells.shape, dtype=np.int8)
-    _turn_to_longest_edges(mesh.points, mesh.cells, order)
+    extent = np.ptp(mesh.bounding_box, axis=0).max()
+    _turn_to_longest_edges(mesh.points, mesh.cells, extent**-2, order)
     return order
 
 
@@ -40,14 +41,16 @@ def _colour_order(mesh: Mesh) -> Ints:
 
 
 @kernel
-def _turn_to_longest_edges(points: Floats, cells: Ints, order: Ints) -> None:
+def _turn_to_longest_edges(points: Floats, cells: Ints, scale: float, order: Ints) -> None:
     for cell in range(cells.shape[0]):
         longest, best_name, opposite = -1.0, 0, 0
         for corner in range(3):
             p, q = cells[cell, (corner + 1) % 3], cells[cell, (corner + 2) % 3]
             low, high = min(p, q), max(p, q)
             dx, dy = points[high, 0] - points[low, 0], points[high, 1] - points[low, 1]
-            length, name = dx * dx + dy * dy, low * points.shape[0] + high
+            # In single precision, so that a change of units breaks no tie.
+            length = np.float64(np.float32(scale * (dx * dx + dy * dy)))
+            name = low * points.shape[0] + high
             if length > longest or (length == longest and name > best_name):
                 longest, best_name, opposite = length, name, corner
         order[cell, 0], order[cell, 1], order[cell, 2] = (

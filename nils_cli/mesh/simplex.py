@@ -8,8 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints
-from nils_cli.compiled import kernel
-from nils_cli.threads import over_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,15 +84,17 @@ class Mesh:
         return outline.min(axis=0), outline.max(axis=0)
 
     def centres(self) -> Floats:
-        return sum(self.points[corner] for corner in self.cells.T) / np.float64(self.dimension + 1)
+        corners = [self.points.take(corner, axis=0) for corner in self.cells.T]
+        return sum(corners[1:], corners[0]) / len(corners)
 
     def boundary_centres(self) -> Floats:
         return self.points[self.boundary.vertices].mean(axis=1)
 
     def signed_measures(self) -> Floats:
-        measures = np.empty(self.cell_count)
-        over_parts(_signed_measures, self.cell_count, self.points, self.cells, measures)
-        return measures
+        # Imported late, so that a mistake in a problem file is told without waiting for numba.
+        from nils_cli.mesh.measures import signed_measures
+
+        return signed_measures(self.points, self.cells)
 
     def measures(self) -> Floats:
         return np.abs(self.signed_measures())
@@ -135,20 +135,3 @@ def facet_corners(dimension: int) -> Ints:
     """(d + 1, d): row i lists, in rising order, the corners of the facet opposite corner i."""
     corners = range(dimension + 1)
     return np.array([[j for j in corners if j != i] for i in corners])
-
-
-@kernel
-def _signed_measures(start: int, stop: int, points: Floats, cells: Ints, measures: Floats) -> None:
-    for cell in range(start, stop):
-        o, a, b = np.uint32(cells[cell, 0]), np.uint32(cells[cell, 1]), np.uint32(cells[cell, 2])
-        ax, ay = points[a, 0] - points[o, 0], points[a, 1] - points[o, 1]
-        bx, by = points[b, 0] - points[o, 0], points[b, 1] - points[o, 1]
-        if points.shape[1] == 2:
-            measures[cell] = (ax * by - ay * bx) / 2
-        else:
-            az, bz, c = points[a, 2] - points[o, 2], points[b, 2] - points[o, 2], cells[cell, 3]
-            measures[cell] = (
-                (ay * bz - az * by) * (points[c, 0] - points[o, 0])
-                + (az * bx - ax * bz) * (points[c, 1] - points[o, 1])
-                + (ax * by - ay * bx) * (points[c, 2] - points[o, 2])
-            ) / 6

@@ -21,8 +21,8 @@ def build_mesh(
 
     The members of `boundary_parts` are (facets, d) vertex numbers; interior facets are dropped.
     """
-    points = np.require(points, np.float64, "CWA")
-    cells = np.require(cells, np.int32, "CWA")
+    points = np.require(points, np.float64, ("C", "W", "A"))
+    cells = np.require(cells, np.int32, ("C", "W", "A"))
     dimension = points.shape[1]
     facets = cells[:, facet_corners(dimension)].reshape(-1, dimension)
     ids, first = set_ids(facets)
@@ -57,7 +57,7 @@ def row_ids(rows: Ints) -> tuple[Ints, Ints]:
     rows = np.asarray(rows)
     if rows.size and rows.dtype != np.int32 and np.abs(rows).max() >= 2**31:
         rows = np.ascontiguousarray(rows, dtype=np.int64).view(np.int32)
-    rows = np.require(rows, np.int32, "CWA")
+    rows = np.require(rows, np.int32, ("C", "W", "A"))
     ids = np.empty(len(rows), dtype=np.int32)
     first = np.empty(len(rows), dtype=np.int32)
     table = np.full(1 << (3 * len(rows) // 2 + 1).bit_length(), -1, dtype=np.int32)

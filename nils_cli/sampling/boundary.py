@@ -26,7 +26,7 @@ def dirichlet_origins(problem: Problem) -> Mask:
 def sides(
     problem: Problem, mesh: Mesh, dirichlet: bool
 ) -> Iterator[tuple[BoundaryCondition, Ints, int]]:
-    """Dirichlet facets, or the others, by cells and side. The first condition comes last, to win."""
+    """Dirichlet facets, or the others, by side. The first condition comes last, so as to win."""
     boundary = mesh.boundary
     numbers = problem.condition_of_origin[boundary.origins]
     for number, condition in reversed(list(enumerate(problem.conditions))):
@@ -59,8 +59,8 @@ def dirichlet_sides(problem: Problem, mesh: Mesh, rule: Rule) -> Iterator[Side]:
 def boundary_data(condition: BoundaryCondition, block: SideBlock) -> Floats:
     return total(
         [
-            condition.g and sample(condition.g, block)[0],
-            condition.g_normal and dot(sample(condition.g_normal, block), block.normal),
+            sample(condition.g, block)[0] if condition.g else None,
+            dot(sample(condition.g_normal, block), block.normal) if condition.g_normal else None,
         ]
     )
 
@@ -94,7 +94,8 @@ def moment_places(block: SideBlock, facet_size: int) -> Ints:
 
 def prescribed_moments(problem: Problem, field: Field, degree: int) -> tuple[Ints, Floats]:
     """The places and values of the moments of sigma . n on Neumann and Robin facets."""
-    places, values = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]
+    places: list[Ints] = [np.zeros(0, dtype=np.int64)]
+    values = [np.zeros(0)]
     for condition, block in natural_sides(problem, field.space):
         moments = facet_moments(degree, block, outflow(condition, block, field))
         places.append(moment_places(block, len(moments)).ravel())

@@ -114,19 +114,19 @@ class Data:
 
     @cached_property
     def b(self) -> Vector | None:
-        return self.equation.b and sample(self.equation.b, self.block)
+        return sample(self.equation.b, self.block) if self.equation.b else None
 
     @cached_property
     def c(self) -> Floats | None:
-        return self.equation.c and sample(self.equation.c, self.block)[0]
+        return sample(self.equation.c, self.block)[0] if self.equation.c else None
 
     @cached_property
     def f1(self) -> Floats | None:
-        return self.equation.f1 and sample(self.equation.f1, self.block)[0]
+        return sample(self.equation.f1, self.block)[0] if self.equation.f1 else None
 
     @cached_property
     def f2(self) -> Vector | None:
-        return self.equation.f2 and sample(self.equation.f2, self.block)
+        return sample(self.equation.f2, self.block) if self.equation.f2 else None
 
     def flux_of(self, gradient: Vector) -> Vector:
         """f2 - A grad u"""
@@ -140,9 +140,9 @@ class Data:
         nonlinear = self.equation.nonlinear
         return total(
             [
-                self.b and dot(self.b, gradient),
+                dot(self.b, gradient) if self.b else None,
                 None if self.c is None else self.c * u,
-                nonlinear and sample(nonlinear, self.block, u)[0],
+                sample(nonlinear, self.block, u)[0] if nonlinear else None,
                 None if self.f1 is None else -self.f1,
             ]
         )

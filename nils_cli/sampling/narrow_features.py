@@ -79,9 +79,11 @@ def witnesses(problem: Problem, coefficient: Coefficient, condition: int | None)
 
 def singular_functions(coefficient: Coefficient, mesh: Mesh) -> list[Function]:
     """The components that are not plainly bounded on the mesh's bounding box."""
-    box = [end[:, None] for end in mesh.bounding_box]
+    lower, upper = (end[:, None] for end in mesh.bounding_box)
     varying = (function for function in coefficient.functions if function.degree() is None)
-    return [function for function in varying if not np.isfinite(function.enclose(*box)).all()]
+    return [
+        function for function in varying if not np.isfinite(function.enclose(lower, upper)).all()
+    ]
 
 
 def blows_up(coefficients: Iterable[Coefficient], mesh: Mesh, points: Floats) -> Mask:

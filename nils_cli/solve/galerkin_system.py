@@ -104,7 +104,7 @@ class GalerkinSystem:
                 return
             symmetric, convective = state.A.between(block.inverse, block.measure), {}
             if state.c is not None or slope:
-                reaction = total([state.c, slope and sample(slope, block, state.u)[0]])
+                reaction = total([state.c, sample(slope, block, state.u)[0] if slope else None])
                 symmetric[d, d] = reaction * block.measure
                 reactions.extend([reaction.min(), reaction.max()])
             if state.b is not None:
@@ -114,7 +114,7 @@ class GalerkinSystem:
             matrices[block.cells] = local.transpose(2, 0, 1)
 
         if matrices is None or not fill_if_plain(equation, field, loads, matrices):
-            self.quadrature.for_each(on_cells, loads.shape[1] ** 2)
+            self.quadrature.for_each(on_cells, self.space.cell_dofs.shape[1] ** 2)
         for condition, side in natural_sides(self.problem, self.space):
             basis = lagrange_basis(degree, side.rule)
             leaving = outflow(condition, side, field) * side.area

@@ -20,7 +20,6 @@ boundary:
   - {where: right, robin: {alpha: 2*k/L, g: k*cos(4*t)/L}}
   - {where: rest, neumann: k*s^2/L}
 estimator: {weight: auto, gamma: 0.5}
-marking: {strategy: uniform}
 stop: {max_levels: 12}
 """
 

@@ -31,6 +31,10 @@ def test_strategies(strategy, theta, expected):
 def test_doerfler_takes_a_smallest_set_and_all_hold_a_largest_indicator(values, theta):
     squares = np.array(values, dtype=float)
     chosen = squares[mark(squares, Marking("doerfler", theta))]
-    assert chosen.sum() >= theta * squares.sum() > np.sort(squares)[::-1][: len(chosen) - 1].sum()
+    assert (
+        chosen.sum()
+        >= (theta - 1e-12) * squares.sum()
+        > np.sort(squares)[::-1][: len(chosen) - 1].sum()
+    )
     for strategy in ("doerfler", "maximum", "equilibration"):
         assert squares[mark(squares, Marking(strategy, theta))].max() == squares.max()
