@@ -55,7 +55,7 @@ class Function(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
-    """A scalar, vector or matrix field, given by one set of functions on each piece of the domain."""
+    """A scalar, vector or matrix field, given by its own functions on each piece of the domain."""
 
     name: str
     """The key in the problem file, for messages."""

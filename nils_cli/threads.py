@@ -51,7 +51,7 @@ def part_bounds(size: int, cost: int) -> list[int]:
 def over_parts(
     kernel: Callable[..., Result], size: int, *arguments: object, cost: int = 10
 ) -> list[Result]:
-    """kernel(start, stop, *arguments) on each part of range(size); a row takes `cost` nanoseconds."""
+    """kernel(start, stop, *arguments) on each part of range(size). A row takes `cost` ns."""
     if size * cost < 2 * SMALLEST_PART:
         return [kernel(0, size, *arguments)]
     bounds = part_bounds(size, cost)

@@ -50,7 +50,7 @@ def assess(problem: Problem, field: Field, on_phase: OnPhase | None = None) -> L
 def suggested_sizes(level: Level) -> Floats:
     """An edge length at each vertex, for a mesh that spreads the error evenly and halves eta.
 
-    It assumes eta_T^2 ~ h^(2 p + d), and shrinks no cell by more than 8 nor grows one by more than 2.
+    It assumes eta_T^2 ~ h^(2 p + d). No cell shrinks by more than 8, or grows by more than 2.
     """
     mesh, p = level.mesh, level.solution.space.degree
     d = mesh.dimension

@@ -49,8 +49,8 @@ def check_balance(setting: Setting, estimate: Estimate, imbalance: float | None)
     if abs(net) > _REFUSED * size + doubt and estimate.hidden.worst is None:
         raise InputError(
             f"The data are not compatible: {facts}. With Neumann conditions alone and no reaction "
-            "these must add up to 0, or there is no solution. Mend f1 or the Neumann data, or add a "
-            "Dirichlet or Robin condition."
+            "these must add up to 0, or there is no solution. Mend f1 or the Neumann data, or add "
+            "a Dirichlet or Robin condition."
         )
     return [
         f"The data of this pure Neumann problem are not quite compatible on this mesh: {facts}. "

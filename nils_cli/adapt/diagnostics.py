@@ -70,14 +70,14 @@ def about_a_foreign_field(setting: Setting, estimate: Estimate) -> Iterator[str]
     # Files often hold six or seven digits.
     if estimate.boundary_offset > 1e-3 * np.ptp(values) + 1e-5 * np.abs(values).max():
         yield (
-            f"The field misses its Dirichlet values by up to {estimate.boundary_offset:.3g} (it runs "
-            f"from {values.min():.3g} to {values.max():.3g}). Are the boundary conditions the same "
-            "as the solver's? eta leaves this out; the oscillation and the bound include it."
+            f"The field misses its Dirichlet values by up to {estimate.boundary_offset:.3g} (it "
+            f"runs from {values.min():.3g} to {values.max():.3g}). Are the boundary conditions "
+            "the solver's? eta leaves this out; the oscillation and the bound include it."
         )
     size = estimate.eta if estimate.bound is None else estimate.bound
     if size > 0.45 * estimate.energy_norm and size > 1e-10 * np.abs(values).max():
         yield (
-            f"The error may be about as large as the solution: {size:.3g}, against an energy norm of "
+            f"The error may be as large as the solution: {size:.3g}, against an energy norm of "
             f"{estimate.energy_norm:.3g}. Unless the mesh is very coarse, check that this is the "
             "field's equation, in the same units and signs."
         )
@@ -138,9 +138,9 @@ def _about_convection(estimate: Estimate, peclet: np.ndarray) -> Iterator[str]:
     dominated = peclet > 1
     if dominated.mean() > 0.1 or estimate.squares[dominated].sum() > 0.1 * estimate.eta**2:
         yield (
-            f"Convection dominates {dominated.sum():,} of {len(peclet):,} cells (Peclet number up to "
-            f"{peclet.max():.3g}). The solution may oscillate, and eta may be far from the error. "
-            "Allow more elements."
+            f"Convection dominates {dominated.sum():,} of {len(peclet):,} cells (Peclet number "
+            f"up to {peclet.max():.3g}). The solution may oscillate, and eta may be far from the "
+            "error. Allow more elements."
         )
 
 
@@ -148,7 +148,8 @@ def _about_indefiniteness(solved: Solved, estimate: Estimate, waves: np.ndarray)
     if waves.max() > 1:
         yield (
             f"The problem is indefinite and the mesh too coarse to trust: it has as few as "
-            f"{2 * np.pi / waves.max():.2g} nodes a wavelength. Allow more elements, or raise the degree."
+            f"{2 * np.pi / waves.max():.2g} nodes a wavelength. Allow more elements, or raise "
+            "the degree."
         )
     elif solved.amplification is not None and estimate.energy_norm > 0:
         # The discrete eigenvalues are off by about the relative error squared.
@@ -158,7 +159,8 @@ def _about_indefiniteness(solved: Solved, estimate: Estimate, waves: np.ndarray)
         if solved.amplification > _RESONANT:
             raise ComputationError(
                 "The problem is singular, or nearly so: -c lies within one part in "
-                f"{solved.amplification:.1g} of an eigenvalue, and the solution grows with every level."
+                f"{solved.amplification:.1g} of an eigenvalue, and the solution grows with "
+                "every level."
             )
         yield (
             f"The problem is indefinite and near a resonance, which magnifies errors "

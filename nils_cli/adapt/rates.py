@@ -58,4 +58,5 @@ def forecast(problem: Problem, rows: Sequence[Row]) -> str | None:
         )
     if degree == 3:
         return f"{need} Degree 3 is already the highest."
-    return f"{need} A higher degree should help: method.degree: {degree + 1} allows {(degree + 1) / d:.2f}."
+    higher = degree + 1
+    return f"{need} A higher degree should help: degree {higher} allows a rate of {higher / d:.2f}."

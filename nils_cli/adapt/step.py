@@ -119,7 +119,8 @@ def _mark_what_can_be_halved(setting: Setting, estimate: Estimate) -> tuple[Mask
     share = float(squares[stuck].sum() / max(squares.sum(), 1e-300))
     place = mesh.points[mesh.cells[np.argmax(squares * stuck + stuck), 0]]
     remark = (
-        f"The cells near {describe_point(place)} can no longer be halved in double precision, and are "
-        f"left as they are. They hold {share:.0%} of eta^2. A singularity at the origin has more room."
+        f"The cells near {describe_point(place)} can no longer be halved in double precision, "
+        f"and are left as they are. They hold {share:.0%} of eta^2. A singularity has more room "
+        "at the origin."
     )
     return mark(squares * ~stuck, setting.problem.marking) & ~stuck, share, [remark]

@@ -28,7 +28,7 @@ class CellProblems(Protocol):
         """
 
     def respond_to(self, multiplier: Floats, of_cells: Ints) -> tuple[Floats, Floats, Floats]:
-        """The minimisers' coefficients and moments, and the moment that a unit multiplier drives."""
+        """The minimisers' coefficients and moments, and each cell's conductance."""
 
 
 class GeneralCells:

@@ -55,7 +55,7 @@ class Lifting:
         return singular
 
     def spread_offsets(self) -> None:
-        """Extend the nodal offsets harmonically: within one layer of cells they cost 1 / sqrt(h)."""
+        """Extend the nodal offsets harmonically: in one layer of cells they cost 1 / sqrt(h)."""
         space, degree = self.space, self.space.degree
         unknowns, dofs = free_unknowns(space.cell_dofs, self.fixed)
         size = space.cell_dofs.shape[1]

@@ -17,7 +17,7 @@ def prolong(field: Field, refinement: Refinement, space: LagrangeSpace) -> Float
     old, new, parents = field.space.mesh, space.mesh, refinement.parents
     values = np.empty(space.size)
     nodes = node_rule(new.dimension, space.degree)
-    # A first mesh's vertices are reordered for bisection, so then no cell's nodes simply carry over.
+    # A first mesh's vertices are reordered for bisection, so none of its cells carries over.
     whole = (np.bincount(parents)[parents] == 1) & (old.bisection_tags is not None)
     values[space.cell_dofs[whole]] = field.values[field.space.cell_dofs[parents[whole]]]
     children = np.flatnonzero(~whole)

@@ -32,7 +32,7 @@ def dot(x: Floats, y: Floats) -> float:
 def conjugate_gradients(
     A: SparseMatrix, b: Floats, precondition: Preconditioner, tolerance: float, limit: int
 ) -> Iteration:
-    """For positive definite A, until sqrt(r . M^-1 r), about the energy error, falls by `tolerance`."""
+    """For positive definite A. `tolerance` is on sqrt(r . M^-1 r), about the energy error."""
     x, r = np.zeros(len(b)), b.copy()
     p, z = np.empty(len(b)), np.empty(len(b))
     precondition(r, p)

@@ -111,7 +111,7 @@ def _relax_by_columns(
     residual: Floats,
     backwards: bool,
 ) -> None:
-    """From x = 0, for a symmetric matrix: a row is a column too, so one pass updates the residual."""
+    """From x = 0. A symmetric matrix's row is its column, so the same pass gives the residual."""
     for place in range(max(start, 0), stop):
         row = np.uint32(listed[place] if len(listed) else place)
         if len(listed) or not seam[row]:

@@ -129,7 +129,7 @@ def _cut_cells(
     cell_count: int,
     vertex_count: int,
 ) -> tuple[int, int]:
-    """Cut until no cell is owed a cut. A child takes its parent's slot; `following` links its twin."""
+    """Pay every cut owed. A child takes its parent's slot, and `following` links its twin."""
     corners = cells.shape[1]
     edge_count = 0
     current = 0

@@ -60,7 +60,7 @@ def enclose(coefficient: Coefficient, origins: Ints, lower: Floats, upper: Float
 def by_piece(
     coefficient: Coefficient, origins: Ints, evaluate: Callable[[Function, Ints | slice], Floats]
 ) -> Vector:
-    """Join evaluate(function, cells), each of shape (rows, cells), over the coefficient's pieces."""
+    """Join evaluate(function, cells), each of shape (rows, cells), over the pieces."""
 
     def on_piece(functions: Sequence[Function], cells: Ints | slice) -> Vector:
         return [

@@ -78,7 +78,7 @@ def _steepest_steps(
 
 @lru_cache(maxsize=2)
 def _zero_noise(problem: Problem) -> float:
-    """Formulas such as sin(pi * x) vanish on the boundary only to round-off of their size inside."""
+    """sin(pi * x) vanishes on the boundary only to the round-off of its size inside."""
     centres = problem.mesh.centres()[:: max(problem.mesh.cell_count // 1000, 1)].T
     data = [c.g for c in problem.conditions if c.kind == "dirichlet" and c.g]
     sizes = [np.abs(function(centres)) for g in data for function in g.functions]

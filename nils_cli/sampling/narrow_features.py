@@ -72,9 +72,10 @@ def witnesses(problem: Problem, coefficient: Coefficient, condition: int | None)
         leaves, stakes = leaves[~chosen] + halves, np.append(stakes[~chosen], at_stake(halves))
     values = leaves.values(coefficient)
     finite = np.isfinite(values).all(axis=0)
-    return Witnesses(
-        leaves.corners.mean(axis=1).T[finite], leaves.measures[finite], values[:, finite]
-    )
+    points = leaves.corners.mean(axis=1).T
+    if condition is not None:  # just inside, so as to be found on the right lip of a slit
+        points += 1e-8 * (mesh.points[mesh.cells[leaves.origins]].mean(axis=1) - points)
+    return Witnesses(points[finite], leaves.measures[finite], values[:, finite])
 
 
 def singular_functions(coefficient: Coefficient, mesh: Mesh) -> list[Function]:

@@ -1,4 +1,4 @@
-"""Chooses the quadrature: exact for polynomial data where that is cheap, graded at singularities."""
+"""Chooses the quadrature: exact for polynomial data if that is cheap, graded at singularities."""
 
 from collections.abc import Iterable
 from math import inf

@@ -51,6 +51,7 @@ class Simplices:
 
     def values(self, coefficient: Coefficient) -> Floats:
         centres = self.corners.mean(axis=1, keepdims=True)
+        centres = np.where(centres == 0, np.copysign(0.0, self.corners[:, :1]), centres)
         components = by_piece(coefficient, self.origins, lambda f, cells: f(centres[..., cells]))
         return np.vstack([np.broadcast_to(c, (1, len(self.origins))) for c in components])
 
@@ -96,6 +97,9 @@ def cell_simplices(mesh: Mesh) -> Simplices:
 
 def boundary_simplices(mesh: Mesh) -> Simplices:
     corners = mesh.points.T[:, mesh.boundary.vertices.T]
+    # As on a `Block`, a zero takes its cell's sign, which tells the lips of a slit apart.
+    inside = mesh.points[mesh.cells[mesh.boundary.cells]].sum(axis=1).T[:, None]
+    corners = np.where(corners == 0, np.copysign(0.0, inside), corners)
     edges = corners[:, 1:] - corners[:, :1]
     gram = np.einsum("aif,ajf->fij", edges, edges)
     measures = np.sqrt(np.linalg.det(gram)) / (mesh.dimension - 1)

@@ -1,8 +1,8 @@
 """The least-squares finite element method: the functional minimised over u and the flux together.
 
 The flux is broken and eliminated cell by cell, as in the recovery, which keeps deeply graded meshes
-accurate. That leaves a symmetric saddle point system in u and the facet multipliers, for MINRES with
-one multigrid cycle on each block. The recovery then finds the flux that belongs to this u.
+accurate. That leaves a symmetric saddle point system in u and the facet multipliers, for MINRES
+with one multigrid cycle on each block. The recovery then finds the flux that belongs to this u.
 """
 
 from dataclasses import dataclass

@@ -49,7 +49,8 @@ def test_problems_without_a_dirichlet_part_converge(overrides):
 
 def test_a_pure_neumann_solution_has_mean_zero():
     level = last_level(
-        "domain: {shape: square}\nequation: {f1: 1}\nstop: {max_elements: 8000}\nquantities: {m: {mean: u}}",
+        "domain: {shape: square}\nequation: {f1: 1}\nstop: {max_elements: 8000}",
+        "quantities={m: {mean: u}}",
         "boundary=[{where: right, neumann: -1}, {where: rest, neumann: 0}]",
     )
     assert level.row.quantities["m"] == pytest.approx(0, abs=1e-12)
@@ -71,6 +72,7 @@ def test_the_lips_of_a_slit_take_their_own_data():
     spec = "domain: {shape: slit}\nexact: sqrt(r)*cos(phi/2)\nstop: {max_elements: 3000}"
     row = last_level(spec, "boundary=[{where: all, dirichlet: exact}]").row
     assert row.error_energy < 0.05
+    assert row.level < 35
 
 
 @pytest.mark.parametrize(

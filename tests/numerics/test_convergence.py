@@ -59,26 +59,13 @@ def test_eta_bounds_the_error_of_the_nonlinear_model(name):
 
 @pytest.mark.parametrize("scheme", ["galerkin", "lsfem"])
 def test_kellogg_stays_accurate_on_tiny_cells(scheme):
-    rows = rows_of(
-        "kellogg",
-        "stop={max_elements: 100000}",
-        "exact=null",
-        KELLOGG_DATA,
-        f"method.scheme={scheme}",
-    )
+    rows = rows_of("kellogg", "stop={max_elements: 100000}", f"method.scheme={scheme}")
     assert rows[-1].h_min < 1e-13
     assert rows[-1].eta < 0.07
     assert all(
         later.eta < earlier.eta for earlier, later in zip(rows[-30:], rows[-29:], strict=False)
     )
     assert max(row.recovery_iterations for row in rows) < 40
-
-
-KELLOGG_DATA = (
-    "boundary=[{where: all, dirichlet: 'r^g * where(phi <= pi/2, cos((pi/2 - s)*g)*cos((phi - pi/2 + p)*g), "
-    "where(phi <= pi, cos(p*g)*cos((phi - pi + s)*g), where(phi <= 3*pi/2, cos(s*g)*cos((phi - pi - p)*g), "
-    "cos((pi/2 - p)*g)*cos((phi - 3*pi/2 - s)*g))))'}]"
-)
 
 
 @pytest.mark.parametrize("degree", [2, 3])

@@ -93,7 +93,8 @@ def test_a_narrow_source_is_found_before_a_tolerance_is_met(shape, background):
         ["equation.f1=0", "equation.f2=['exp(-((x - 0.377)^2 + (y - 0.618)^2)/0.001^2)*300', 0]"],
         [
             "equation.f1=0",
-            "boundary=[{where: top, neumann: '500*exp(-((x - 0.377)/0.001)^2)'}, {where: rest, dirichlet: 0}]",
+            "boundary=[{where: top, neumann: '500*exp(-((x - 0.377)/0.001)^2)'},"
+            " {where: rest, dirichlet: 0}]",
         ],
         ["equation.f1=0", "boundary=[{where: all, dirichlet: 'y*exp(-((x - 0.377)/0.001)^2)'}]"],
     ],
@@ -191,7 +192,9 @@ def test_incompatible_neumann_data_are_refused():
 
 def test_a_loose_piece_of_the_mesh_is_named():
     spec = """
-    domain: {vertices: [[0, 0], [1, 0], [0, 1], [2, 0], [3, 0], [2, 1]], cells: [[0, 1, 2], [3, 4, 5]]}
+    domain:
+      vertices: [[0, 0], [1, 0], [0, 1], [2, 0], [3, 0], [2, 1]]
+      cells: [[0, 1, 2], [3, 4, 5]]
     equation: {f1: 1}
     boundary: [{where: x < 1.5, dirichlet: 0}, {where: rest, neumann: 0}]
     """
