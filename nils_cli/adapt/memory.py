@@ -6,7 +6,10 @@ from math import comb
 from pathlib import Path
 
 from nils_cli.allocator import reusable_bytes
+from nils_cli.fem.lagrange import LagrangeSpace
 from nils_cli.problem import Problem
+from nils_cli.sampling.boundary import dirichlet_origins
+from nils_cli.sampling.cell_constants import constant_diffusion, constant_sink
 
 _RESERVE = 200e6
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -22,11 +25,11 @@ def bytes_per_cell(problem: Problem) -> float:
     k = p - 1 if problem.estimator.flux_degree is None else problem.estimator.flux_degree
     nodes, multipliers = comb(p + d, d), (d + 1) * comb(k + d - 1, d - 1)
     fluxes = multipliers + d * comb(k + d - 1, d)
-    recovery = 8 * fluxes * (multipliers + 3) + 30 * multipliers**2 + 30 * multipliers
-    solve = 28 * nodes**2
     if problem.method.scheme == "lsfem":
-        solve = 45 * (nodes + multipliers) ** 2
-    return 100 * d + max(recovery, solve)
+        return 240 + 40 * (nodes + multipliers) ** 2
+    facet_matrix = 6 * (2 * d + 1) * multipliers**2 / (d + 1)
+    cell_matrices = 8 * fluxes * (multipliers + 2) + 8 * nodes**2
+    return 240 + 50 * multipliers + facet_matrix + cell_matrices * (k > 0 or not _is_plain(problem))
 
 
 def has_room(problem: Problem, cells: int) -> tuple[bool, str]:
@@ -58,6 +61,16 @@ def describe_bytes(count: float) -> str:
         if count >= size:
             return f"{float(f'{count / size:.2g}'):,g} {unit}"
     return f"{float(f'{count / 1e6:.2g}'):g} MB"
+
+
+def _is_plain(problem: Problem) -> bool:
+    """Whether it takes the fast path, which stores no cell matrices."""
+    space = LagrangeSpace(problem.mesh, problem.method.degree)
+    return (
+        constant_diffusion(problem.equation, space) is not None
+        and constant_sink(problem.equation, problem.mesh) is not None
+        and dirichlet_origins(problem).all().item()
+    )
 
 
 def _container_room(

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from problem_runs import last_level, rows_of
+from problem_runs import last_level, levels_of, rows_of
 
 from nils_cli.adapt.rates import observed_rate
 
@@ -70,9 +70,12 @@ def test_oscillation_drives_refinement_where_eta_sees_nothing():
 
 def test_the_lips_of_a_slit_take_their_own_data():
     spec = "domain: {shape: slit}\nexact: sqrt(r)*cos(phi/2)\nstop: {max_elements: 3000}"
-    row = last_level(spec, "boundary=[{where: all, dirichlet: exact}]").row
-    assert row.error_energy < 0.05
-    assert row.level < 35
+    levels = levels_of(spec, "boundary=[{where: all, dirichlet: exact}]")
+    x, y = levels[-1].mesh.points.T
+    on_slit = levels[-1].solution.values[(y == 0) & (x == 0.5)]
+    assert sorted(on_slit) == pytest.approx([-(0.5**0.5), 0.5**0.5])
+    assert observed_rate([level.row for level in levels]) == pytest.approx(0.5, abs=0.07)
+    assert all(level.row.bound >= level.row.error_energy for level in levels)
 
 
 @pytest.mark.parametrize(
