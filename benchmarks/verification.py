@@ -1,0 +1,226 @@
+"""Writes docs/verification.md and its pictures, in about ten minutes.
+
+python benchmarks/verification.py
+"""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from experiments import BUNDLED, ROOT, error_against_degree_three, experiment
+from verification_plots import draw_all
+
+sys.path.insert(0, str(ROOT / "tests"))
+from random_problems import judge
+
+SIZE = 20_000
+RANDOM_PROBLEMS = 600
+IN_3D = ("fichera", "nonlinear_3d")
+
+PAGE = """\
+# Verification
+
+`python benchmarks/verification.py` writes this page. Unless a table says otherwise, a run is the
+bundled problem with its own settings, up to {size:,} elements.
+
+*Rate* is p in eta ~ dofs^-p over the last tenfold growth; the optimum is degree / dimension.
+*Effectivity* is eta / error_total. *Error* is the true energy error on the last level. It comes from
+the exact solution, or for `lshape` and `slit` from their known energies. A dash stands where a
+figure is unknown or does not apply.
+
+![Rates by degree and by marking, and effectivities by gamma](pictures/verification.png)
+
+## Degree
+
+Degrees 2 and 3 go up to {higher:,} elements.
+
+{degrees}
+
+Where the solution is singular along a line, cells that are not stretched limit the rate: to 0.1 for
+`boundary_line`, 1 for `interior_line`, and 2/3 for `fichera` with its re-entrant edges. The battery's
+thin layers are not yet resolved at this size. Kellogg's effectivity is low because error_total is not
+weighted by A, which is 161 on half of the domain.
+
+## Gamma
+
+Gamma matters only where there is convection.
+
+{gammas}
+
+## Marking
+
+The rate, and in brackets the number of levels, at theta = 0.5. Equilibration then marks most cells,
+and behaves almost like uniform refinement; it wants a theta near 1.
+
+{markings}
+
+## Estimators
+
+The rate, and in brackets eta / error. The least-squares eta also measures the flux's divergence, so
+it lies far above the energy error where the source is large. The [bound](bound.md) does not.
+
+{estimators}
+
+## The guaranteed bound
+
+bound / error, for Galerkin solutions at degree 1.
+
+{bounds}
+
+The battery has no exact solution. Its error is the distance to a degree 3 solution on a refinement
+of the same mesh, whose own bound is {doubt:.0%} of that distance. Its A is 50,000 times stronger in x
+than in y, which Raviart-Thomas fluxes of lowest order follow badly on cells that are not stretched.
+
+## The bound on random problems
+
+`tests/random_problems.py` draws problems with known solutions: 2D and 3D, degrees 1 to 3, variable,
+anisotropic and jumping A, convection, reaction, monotone N, f2, and all three boundary conditions
+with curved data. Of {count} seeds, {bounded} had a bound, and **{below} had a bound below the error**.
+
+{random}
+
+The large ratios belong to fields that are mainly off by a constant, or that have a strong reaction:
+the energy error hardly sees what the residual does.
+"""
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(shown, line)) + " |" for line in lines)
+
+
+def shown(figure: object) -> str:
+    if isinstance(figure, float):
+        return f"{figure:.2f}" if figure < 100 else f"{figure:.0f}"
+    return "\N{EN DASH}" if figure is None else str(figure)
+
+
+def by_degree() -> str:
+    def figures(name: str, degree: int) -> list[float | None]:
+        run = experiment(name, SIZE if degree == 1 else SIZE // 4, f"method.degree={degree}")
+        return [run.rate, run.rows[-1].effectivity, run.ratio("bound")]
+
+    columns = [
+        f"{what}, {p}" for p in (1, 2, 3) for what in ("Rate", "Effectivity", "Bound / error")
+    ]
+    rows = ([f"`{name}`", *(f for p in (1, 2, 3) for f in figures(name, p))] for name in BUNDLED)
+    return table(["Problem", *columns], rows)
+
+
+def by_gamma() -> str:
+    rows = []
+    for name in ("boundary_layer", "line_source"):
+        for scheme in ("galerkin", "lsfem"):
+            chosen = () if scheme == "galerkin" else ("method.scheme=lsfem",)
+            runs = [experiment(name, SIZE, f"estimator.gamma={g}", *chosen) for g in (0, 0.5, 1)]
+            figures = (f for run in runs for f in (run.rate, run.rows[-1].effectivity))
+            rows.append([f"`{name}`", scheme, *figures])
+    columns = [f"{what}, {gamma}" for gamma in (0, 0.5, 1) for what in ("Rate", "Effectivity")]
+    return table(["Problem", "Scheme", *columns], rows)
+
+
+def by_marking() -> str:
+    strategies = ("doerfler", "maximum", "equilibration", "uniform")
+    rows = []
+    for name in ("lshape", "slit", "kellogg", "wave_front", "thermal_bridge", "fichera"):
+        size = 10 * SIZE if name in IN_3D else SIZE
+        runs = (experiment(name, size, f"marking.strategy={strategy}") for strategy in strategies)
+        rows.append([f"`{name}`", *(f"{shown(run.rate)} ({len(run.rows)})" for run in runs)])
+    return (
+        table(["Problem", *strategies], rows) + f"\n\n`fichera` goes up to {10 * SIZE:,} elements."
+    )
+
+
+def by_estimator() -> str:
+    choices = {
+        "least-squares": "method.degree=1",
+        "flux_degree 1": "estimator.flux_degree=1",
+        "lsfem": "method.scheme=lsfem",
+        "residual": "estimator.kind=residual",
+        "zz": "estimator.kind=zz",
+    }
+    rows = []
+    for name in (
+        "reentrant_corner",
+        "kellogg",
+        "analytic",
+        "wave_front",
+        "boundary_layer",
+        "line_source",
+    ):
+        runs = (experiment(name, SIZE, choice) for choice in choices.values())
+        rows.append(
+            [f"`{name}`", *(f"{shown(run.rate)} ({shown(run.ratio('eta'))})" for run in runs)]
+        )
+    return table(["Problem", *choices], rows)
+
+
+def sharpness() -> tuple[str, float]:
+    def sines(shape: str, refine: int, product: str) -> tuple[str, ...]:
+        return (
+            f"domain={{shape: {shape}, refine: {refine}}}",
+            "equation={f1: auto}",
+            f"exact={product}",
+        )
+
+    cases = {
+        "L-shape": ("lshape", 6000),
+        "Sine product, 2D": ("lshape", 2048, *sines("square", 4, "sin(pi*x)*sin(pi*y)")),
+        "Sine product, 3D": ("lshape", 3072, *sines("cube", 2, "sin(pi*x)*sin(pi*y)*sin(pi*z)")),
+        "Kellogg": ("kellogg", SIZE),
+        "Boundary layer": ("boundary_layer", SIZE),
+        "Battery": ("battery", SIZE // 4),
+    }
+    rows, doubt = [], 0.0
+    for label, case in cases.items():
+        rows.append([label])
+        for flux_degree in (0, 1):
+            run = experiment(*case, f"estimator.flux_degree={flux_degree}")
+            error, last = run.errors[-1], run.rows[-1]
+            if error is None:
+                error, uncertainty = error_against_degree_three(run, 30_000)
+                doubt = max(doubt, uncertainty / error)
+            rows[-1] += [f"{last.elements:,}", f"{last.bound / error:.3f}"]
+    return table(["Problem", "Elements", "flux_degree 0", "Elements", "flux_degree 1"], rows), doubt
+
+
+def on_random_problems() -> dict[str, object]:
+    ratios: dict[str, list[float]] = {}
+    for seed in range(RANDOM_PROBLEMS):
+        level, kind = judge(seed)
+        if level.row.bound is not None:
+            ratios.setdefault(str(kind), []).append(level.row.bound / level.row.error_energy)
+    rows = (
+        [
+            kind.replace("_", " "),
+            len(found),
+            f"{min(found):.6f}",
+            float(np.median(found)),
+            max(found),
+        ]
+        for kind, found in sorted(ratios.items())
+    )
+    every = np.concatenate(list(ratios.values()))
+    return {
+        "random": table(["Field", "Count", "Least bound / error", "Median", "Greatest"], rows),
+        "count": RANDOM_PROBLEMS,
+        "bounded": len(every),
+        "below": int((every < 1).sum()),
+    }
+
+
+if __name__ == "__main__":
+    bounds, doubt = sharpness()
+    page = PAGE.format(
+        size=SIZE,
+        higher=SIZE // 4,
+        degrees=by_degree(),
+        gammas=by_gamma(),
+        markings=by_marking(),
+        estimators=by_estimator(),
+        bounds=bounds,
+        doubt=doubt,
+        **on_random_problems(),
+    )
+    draw_all(SIZE)
+    (ROOT / "docs" / "verification.md").write_text(page, encoding="utf-8")
