@@ -58,10 +58,11 @@ def _curve(axes: Axes, run: Experiment, label: str) -> None:
 
 def _slope(axes: Axes, run: Experiment, rate: float) -> None:
     last = run.rows[-1]
-    dofs = np.array([last.dofs / 30, last.dofs])
+    dofs = np.array([last.dofs / 8, last.dofs])
     line = 0.45 * last.eta * (dofs / last.dofs) ** -rate
     axes.loglog(dofs, line, ":", color="0.4")
-    axes.text(dofs[0] * 4, np.sqrt(line.prod()), f"{rate:g}", color="0.3", ha="right", va="top")
+    axes.text(dofs[1], line[1], f" {rate:g}", color="0.3", va="center")
+    axes.margins(x=0.1)
 
 
 def _finish(axes: Axes) -> None:
