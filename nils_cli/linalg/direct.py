@@ -22,7 +22,9 @@ class SingularSystem(ComputationError):
     def __init__(self) -> None:
         super().__init__(
             "The linear system is singular, so the equation has no unique solution on this mesh. "
-            "Is -c an eigenvalue, or does nothing hold u on some part of the domain?"
+            "Is -c an eigenvalue, or does nothing hold u on some part of the domain? "
+            "Round-off does the same where coefficients differ by 1e14, or where small or large "
+            "units lack estimator.weight: auto."
         )
 
 

@@ -59,12 +59,21 @@ class GalerkinSystem:
         return moved
 
     def residual(self, u: Floats) -> Floats:
-        return self._assemble(u, None)[0]
+        return self.unknowns.vector(self._assemble(u, None)[0])
 
-    def linearise(self, u: Floats) -> Linearisation:
+    def solved_to_round_off(self, u: Floats) -> bool:
+        """Whether the residual is only what is left where the cells' shares cancel."""
+        loads = self._assemble(u, None)[0]
+        residual, shares = self.unknowns.vector(loads), self.unknowns.vector(np.abs(loads))
+        return bool((np.abs(residual) <= 1e-13 * shares).all())
+
+    def linearise(self, u: Floats, convexified: bool = False) -> Linearisation:
+        """`convexified` drops the sign of c + dN/du from the Jacobian, so its steps go downhill."""
         cells, size = self.space.cell_dofs.shape
         matrices = np.empty((cells, size, size))
-        residual, indefinite = self._assemble(u, matrices)
+        loads, indefinite = self._assemble(u, matrices, convexified)
+        residual = self.unknowns.vector(loads)
+        del loads
         return Linearisation(residual, self.unknowns.matrix(matrices), indefinite)
 
     def solver(self, linearisation: Linearisation) -> LinearSolver:
@@ -88,7 +97,9 @@ class GalerkinSystem:
         means = mass_matrix(mesh.dimension, self.space.degree).sum(axis=0)
         return self.unknowns.vector(np.outer(mesh.measures(), means))
 
-    def _assemble(self, u: Floats, matrices: Floats | None) -> tuple[Floats, bool]:
+    def _assemble(
+        self, u: Floats, matrices: Floats | None, convexified: bool = False
+    ) -> tuple[Floats, bool]:
         equation, degree, d = self.problem.equation, self.space.degree, self.space.mesh.dimension
         field = Field(self.space, u)
         slope = equation.nonlinear and derivatives(equation.nonlinear, "u")
@@ -105,6 +116,7 @@ class GalerkinSystem:
             symmetric, convective = state.A.between(block.inverse, block.measure), {}
             if state.c is not None or slope:
                 reaction = total([state.c, sample(slope, block, state.u)[0] if slope else None])
+                reaction = np.abs(reaction) if convexified else reaction
                 symmetric[d, d] = reaction * block.measure
                 reactions.extend([reaction.min(), reaction.max()])
             if state.b is not None:
@@ -126,4 +138,4 @@ class GalerkinSystem:
                 matrices[side.cells] += local.transpose(2, 0, 1)
         if matrices is not None:
             self._greatest_reaction = max(reactions)
-        return self.unknowns.vector(loads), min(reactions) < 0
+        return loads, min(reactions) < 0

@@ -26,6 +26,7 @@ from nils_cli.sampling.coefficients import State
 from nils_cli.sampling.rules import flux_degree_for, functional_quadrature
 from nils_cli.sampling.scales import functional_terms, scales_of
 from nils_cli.solve.floating import with_fixed_mean
+from nils_cli.solve.lsfem_guards import check_hold, with_galerkin_findings
 from nils_cli.solve.result import Solved, solver_tolerance
 
 
@@ -42,6 +43,8 @@ class _LocalSystems:
 def solve_lsfem(
     problem: Problem, space: LagrangeSpace, guess: Floats | None, final: bool
 ) -> Solved:
+    if guess is None:
+        check_hold(problem, space)
     mesh, nodes = space.mesh, space.cell_dofs.shape[1]
     element = flux_element(mesh.dimension, flux_degree_for(problem, space))
     fixed, boundary_values = boundary.dirichlet_values(problem, space)
@@ -70,9 +73,9 @@ def solve_lsfem(
     tolerance = solver_tolerance(problem, space, guess is not None, final)
     u[dofs] += solver.solve(both.vector(local.loads), min(tolerance, 1e-3))[:split]
     field = Field(space, u)
-    return Solved(
-        with_fixed_mean(problem, field) if floats_freely(problem) else field, solver.iterations
-    )
+    if floats_freely(problem):
+        field = with_fixed_mean(problem, field)
+    return with_galerkin_findings(problem, Solved(field, solver.iterations))
 
 
 def _local_systems(

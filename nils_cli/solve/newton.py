@@ -1,5 +1,6 @@
 """Damped Newton for the equation with N(u)."""
 
+from contextlib import suppress
 from math import inf, sqrt
 
 import numpy as np
@@ -7,29 +8,71 @@ import numpy as np
 from nils_cli.arrays import Floats
 from nils_cli.errors import ComputationError
 from nils_cli.fem.lagrange import Field
+from nils_cli.linalg.direct import SingularSystem
 from nils_cli.linalg.krylov import dot
 from nils_cli.linalg.smoothing import GaussSeidel
-from nils_cli.sampling.coefficients import NotFinite
+from nils_cli.solve.damping import Damping
 from nils_cli.solve.galerkin_system import GalerkinSystem
+from nils_cli.solve.resonance import amplification
 from nils_cli.solve.result import Solved
 
 _MOST_STEPS = 200
-_MOST_HALVINGS = 60
+_MOST_CRAWLING_STEPS, _MOST_BLOCKED_STEPS = 25, 15
+_COARSE = 10_000
+_DESCENTS, _STEPS_PER_DESCENT = 4, 15
 _ROUND_OFF = 1e-13
 
 
-def solve_by_newton(system: GalerkinSystem, guess: Floats | None, tolerance: float) -> Solved:
-    if guess is not None:
-        return _iterate(system, system.first_iterate(guess), tolerance)
+class _StoppedByPole(ComputationError):
+    def __init__(self, pole: float, reached: Solved) -> None:
+        super().__init__(
+            f"Newton's method failed: it is driven across u = {pole:.6g}, where `nonlinear` is "
+            "infinite. There may be no solution. If it is only a coarse mesh that overshoots, "
+            "keep the formula finite there, as u/(K + abs(u)) does for u/(K + u)."
+        )
+        self.reached = reached
+
+
+def solve_by_newton(
+    system: GalerkinSystem, guess: Floats | None, tolerance: float, final: bool
+) -> Solved:
     typical = float(system.boundary_values[system.fixed].mean()) if system.fixed.any() else 0.0
-    try:
-        return _iterate(system, system.first_iterate(typical), tolerance)
-    except ComputationError as failure:
-        # At u = 0, log(u) is undefined, and u^3 leaves a Neumann problem singular.
+    # At u = 0, log(u) is undefined, and u^3 leaves a Neumann problem singular.
+    starts: list[Floats | float] = [typical, typical + 1] if guess is None else [guess]
+    failures = []
+    for start in starts:
         try:
-            return _iterate(system, system.first_iterate(typical + 1), tolerance)
-        except ComputationError:
-            raise failure from None
+            return _beside_poles(system, start, typical, tolerance, final)
+        except _StoppedByPole:
+            raise
+        except SingularSystem:
+            failures.append(_failure("the linearised equation is singular"))
+        except ComputationError as failure:
+            failures.append(failure)
+    # The residual has false minima at kinks of N and where N falls; the energy leads out of them.
+    with suppress(ComputationError):
+        u = system.first_iterate(starts[0])
+        for _ in range(_DESCENTS):
+            u = _descend(system, u)
+            with suppress(ComputationError):
+                return _iterate(system, u, tolerance)
+    raise failures[0]
+
+
+def _beside_poles(
+    system: GalerkinSystem, start: Floats | float, typical: float, tolerance: float, final: bool
+) -> Solved:
+    """A coarse mesh may overshoot into a pole of N. eta holds for any field, so it can refine."""
+    if isinstance(start, np.ndarray):
+        with suppress(_StoppedByPole):
+            return _iterate(system, system.first_iterate(start), tolerance)
+        start = typical
+    try:
+        return _iterate(system, system.first_iterate(start), tolerance)
+    except _StoppedByPole as stop:
+        if final or system.space.size > _COARSE:
+            raise
+        return stop.reached
 
 
 def _iterate(system: GalerkinSystem, u: Floats, tolerance: float) -> Solved:
@@ -40,47 +83,57 @@ def _iterate(system: GalerkinSystem, u: Floats, tolerance: float) -> Solved:
         np.abs(GaussSeidel(linearisation.jacobian).inverse_diagonal), posinf=1.0
     )
     size = first = _norm(residual, weights)
-    spent = 0
+    damping, indefinite = Damping(system), linearisation.indefinite
+    spent = crawling = blocked = 0
+    del linearisation
 
     def finished(steps: int) -> Solved:
-        field, cycle = Field(system.space, u), system.diffusion_cycle(solver)
-        return Solved(field, spent + solver.iterations, steps, vertex_cycle=cycle)
+        field, iterations = Field(system.space, u), spent + solver.iterations
+        growth = amplification(system, solver, u) if indefinite else None
+        return Solved(field, iterations, steps, growth, vertex_cycle=system.diffusion_cycle(solver))
 
     for count in range(1, _MOST_STEPS + 1):
         step = solver.solve(residual, max(tolerance / 2, 1e-4))
         length, scale = np.abs(step).max(initial=0.0), np.abs(u).max()
         if length <= _ROUND_OFF * scale:
             return finished(count - 1)
-        found = _line_search(system, u, step, size, weights)
-        if found is None and length <= 1e-9 * scale:  # the residual is all round-off
-            return finished(count - 1)
-        if found is None:
-            raise _failure(f"no damping of step {count} lowers the residual")
-        previous, (u, residual, size) = size, found
+        previous = size
+        for share, trial, residual in damping.trials(u, step):
+            if (size := _norm(residual, weights)) < (1 - 1e-4 * share) * previous:
+                u = trial
+                break
+        else:
+            if length <= 1e-9 * scale or system.solved_to_round_off(u):
+                return finished(count - 1)
+            cause = f"no damping of step {count} lowers the residual"
+            break
         # From a poor start the first residual is no yardstick, so the step must be small too.
         if size <= tolerance * first and length * size / previous <= tolerance * np.abs(u).max():
             return finished(count)
+        crawling = crawling + 1 if size > 0.999 * previous else 0
+        blocked = blocked + 1 if damping.pole is not None else 0
+        cause = f"{count} steps cut the residual only to {size / first:.1e} of its start"
+        if crawling > _MOST_CRAWLING_STEPS or blocked > _MOST_BLOCKED_STEPS:
+            break
         if size > 0.02 * previous:
             spent += solver.iterations
-            solver = system.solver(system.linearise(u))
-    raise _failure(f"{_MOST_STEPS} steps cut the residual only to {size / first:.1e} of its start")
+            linearisation = system.linearise(u)
+            solver, indefinite = system.solver(linearisation), linearisation.indefinite
+    if damping.pole is not None:
+        reached = Solved(Field(system.space, u), spent + solver.iterations, count)
+        raise _StoppedByPole(damping.pole, reached)
+    raise _failure(cause)
 
 
-def _line_search(
-    system: GalerkinSystem, u: Floats, step: Floats, size: float, weights: Floats
-) -> tuple[Floats, Floats, float] | None:
-    for halvings in range(_MOST_HALVINGS):
-        damping = 0.5**halvings
-        trial = system.stepped(u, damping * step)
-        if np.array_equal(trial, u):
-            break
-        try:
-            residual = system.residual(trial)
-        except NotFinite:
-            continue
-        if (trial_size := _norm(residual, weights)) < (1 - 1e-4 * damping) * size:
-            return trial, residual, trial_size
-    return None
+def _descend(system: GalerkinSystem, u: Floats) -> Floats:
+    """Steps down the energy, whose slope along a step is -residual . step."""
+    damping = Damping(system)
+    for _ in range(_STEPS_PER_DESCENT):
+        linearisation = system.linearise(u, convexified=True)
+        step = system.solver(linearisation).solve(linearisation.residual, 1e-3)
+        trials = damping.trials(u, step)
+        u = next((trial for _, trial, residual in trials if dot(residual, step) >= 0), u)
+    return u
 
 
 def _norm(residual: Floats, weights: Floats) -> float:
@@ -92,5 +145,5 @@ def _norm(residual: Floats, weights: Floats) -> float:
 def _failure(cause: str) -> ComputationError:
     return ComputationError(
         f"Newton's method failed: {cause}. The equation may have no solution near this one; "
-        "that can happen where `nonlinear` falls as u grows."
+        "that can happen where `nonlinear` jumps, levels off or falls as u grows."
     )

@@ -1,0 +1,37 @@
+"""The shortened steps that a nonlinear iteration may choose from."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nils_cli.arrays import Floats
+from nils_cli.sampling.coefficients import NotFinite
+from nils_cli.solve.galerkin_system import GalerkinSystem
+from nils_cli.solve.poles import Poles
+
+_MOST_HALVINGS = 60
+
+
+class Damping:
+    def __init__(self, system: GalerkinSystem) -> None:
+        self._system = system
+        self._poles = Poles(system.problem.equation.nonlinear, system.space)
+        self.pole: float | None = None
+        """The pole of N that cut the latest step short."""
+
+    def trials(self, u: Floats, step: Floats) -> Iterator[tuple[float, Floats, Floats]]:
+        """The share of the step, the iterate and its residual, wherever N is finite on the way."""
+        system, self.pole = self._system, None
+        for halvings in range(_MOST_HALVINGS):
+            share = 0.5**halvings
+            trial = system.stepped(u, share * step)
+            if np.array_equal(trial, u):
+                return
+            if (pole := self._poles.straddled_by(trial)) is not None:
+                self.pole = pole
+                continue
+            try:
+                residual = system.residual(trial)
+            except NotFinite:
+                continue
+            yield share, trial, residual
