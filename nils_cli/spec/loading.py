@@ -84,8 +84,7 @@ def _find(file: str, folders: list[Path]) -> str:
 
 def build_problem(spec: Spec, mesh: Mesh | None = None) -> Loaded:
     """Ties the spec to its first mesh, or to `mesh` in place of shape, file and `refine`."""
-    if mesh is None:
-        _check_flux_degree(spec)
+    warnings = _check_flux_degree(spec) if mesh is None else ()
     domain = build_domain(spec) if mesh is None else Domain(mesh.as_first())
     formulas = Formulas(spec, domain.mesh.dimension)
     selector = Selector(domain.mesh, formulas)
@@ -109,19 +108,26 @@ def build_problem(spec: Spec, mesh: Mesh | None = None) -> Loaded:
         quantities=read_quantities(reader),
     )
     check_weight(spec, problem)
-    warnings = exact_warnings(problem, source_is_derived=spec.data["equation"]["f1"] == "auto")
+    warnings += exact_warnings(problem, source_is_derived=spec.data["equation"]["f1"] == "auto")
     unused = [f"No formula uses the parameter '{name}'." for name in unused_parameters(spec)]
     notices = (*spec.notices, *domain.notices, *dict.fromkeys(selector.notices), *unused)
     return Loaded(problem, notices, warnings, domain.sources)
 
 
-def _check_flux_degree(spec: Spec) -> None:
+def _check_flux_degree(spec: Spec) -> tuple[str, ...]:
+    """Refuses one that is too high; returns a warning for one that is too low."""
     degree, flux_degree = spec.data["method"]["degree"], spec.data["estimator"].get("flux_degree")
-    if flux_degree not in (None, degree - 1, degree):
+    if flux_degree in (None, degree - 1, degree):
+        return ()
+    if flux_degree > degree:
         raise spec.error(
             ("estimator", "flux_degree"),
             f"With method.degree {degree} this must be {degree - 1} or {degree}.",
         )
+    return (
+        f"With estimator.flux_degree {flux_degree}, eta falls only as it does for degree "
+        f"{flux_degree + 1}, and may lie far above the error of degree {degree}. Leave it unset.",
+    )
 
 
 def _equation(reader: CoefficientReader) -> Equation:

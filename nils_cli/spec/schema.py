@@ -121,7 +121,8 @@ ESTIMATOR = Section(
         ),
         "flux_degree": Key(
             Number(0, 3, whole=True),
-            "The Raviart-Thomas index: degree - 1 if unset, or degree for a sharper estimate.",
+            "The Raviart-Thomas index: degree - 1 if unset, or degree for a sharper estimate. "
+            "A lower one overestimates, and gets a warning.",
         ),
         "bound": Key(
             Choice(("auto", "all", "none")),

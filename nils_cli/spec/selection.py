@@ -148,7 +148,10 @@ class Selector:
         elif place.lower() in EVERYTHING:
             return np.ones(count, dtype=bool)
         else:
-            advice = _suggest_group(place, parts, (*sides, *EVERYTHING), "boundary parts")
+            is_region = any(place == region.name for region in mesh.regions)
+            sought = "" if is_region else place
+            advice = "It names a region of cells. " if is_region else ""
+            advice += _suggest_group(sought, parts, (*sides, *EVERYTHING), "boundary parts")
             if re.search(",| and | or ", place):
                 advice += " Several go in a list, such as [left, right]."
             raise self.spec.error(path, f"Unknown boundary part {quoted(place)}. {advice}")

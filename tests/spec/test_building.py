@@ -234,3 +234,14 @@ def test_refusals_give_the_file_the_line_and_the_cause(tmp_path, text, cause):
 def test_a_group_inside_the_domain_is_no_boundary_part():
     with pytest.raises(InputError, match="does not lie on the boundary"):
         centres_matching("seam", tagged_mesh())
+
+
+def test_a_region_is_no_boundary_part():
+    with pytest.raises(InputError, match=r"a region of cells\. The boundary parts are: left"):
+        centres_matching("steel", tagged_mesh())
+
+
+def test_a_low_flux_degree_is_taken_with_a_warning():
+    loaded = load(method={"degree": 3}, estimator={"flux_degree": 0})
+    assert loaded.problem.estimator.flux_degree == 0
+    assert "only as it does for degree 1" in loaded.warnings[0]
