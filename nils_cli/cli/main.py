@@ -17,7 +17,7 @@ import click
 
 from nils_cli import __version__
 from nils_cli.allocator import keep_freed_memory
-from nils_cli.cli.options import print_refusal
+from nils_cli.cli.options import expect_json, print_refusal
 from nils_cli.errors import InputError, NilsError
 
 COMMANDS = {
@@ -48,6 +48,7 @@ class LazyGroup(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name = args[0]
+        expect_json(ctx, args)
         if name not in COMMANDS and not name.startswith("-") and not ctx.resilient_parsing:
             ctx.fail(f"No such command {name!r}.{_suggestion(name)}")
         _, command, rest = super().resolve_command(ctx, args)

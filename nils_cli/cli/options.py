@@ -16,6 +16,11 @@ def _remember_json(ctx: click.Context, _: click.Parameter, wanted: bool) -> bool
     return wanted
 
 
+def expect_json(ctx: click.Context, arguments: list[str]) -> None:
+    """An unknown option ends the parsing before any callback has run."""
+    ctx.meta[_JSON_OWED] = "--json" in arguments
+
+
 def _complete_key(_: click.Context, __: click.Parameter, typed: str) -> list[str]:
     from nils_cli.spec.containers import Section
     from nils_cli.spec.schema import PROBLEM_FILE

@@ -1,14 +1,16 @@
 """The guaranteed upper bound of the energy error. docs/bound.md derives it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import pi, sqrt
 
 import numpy as np
 
 from nils_cli.arrays import Floats
-from nils_cli.estimate.boundary_terms import Lifted, measure_lifting
+from nils_cli.estimate.boundary_terms import Lifted, measure_lifting, unresolved_outflow
 from nils_cli.estimate.equilibration import equilibrate
+from nils_cli.estimate.flux import Flux
 from nils_cli.estimate.functional import Functional, evaluate_functional
+from nils_cli.estimate.hidden_data import Hidden, hidden_data
 from nils_cli.estimate.hypotheses import (
     Hypotheses,
     NoBound,
@@ -16,9 +18,14 @@ from nils_cli.estimate.hypotheses import (
     hypotheses_of,
 )
 from nils_cli.estimate.lifting import Lifting
+from nils_cli.estimate.rough_cells import RoughCells
 from nils_cli.estimate.setting import Setting
+from nils_cli.estimate.shifting import shifted_to_balance
 from nils_cli.fem.blocks import Block, Quadrature
 from nils_cli.fem.quadrature import gauss_rule
+from nils_cli.mesh.topology import describe_point
+from nils_cli.problem import Problem
+from nils_cli.sampling.anchoring import floats_freely
 from nils_cli.sampling.boundary import dirichlet_origins, natural_sides, robin_factor
 from nils_cli.sampling.coefficients import enclose, gradient_of
 from nils_cli.sampling.eigenvalue_bounds import least_eigenvalues
@@ -26,6 +33,8 @@ from nils_cli.sampling.narrow_features import square_integrable
 
 _WORTH_A_SOLVE = 0.01
 """The share of the bound that a second solve must be able to remove."""
+_UNSEEN_SHARE = 0.1
+_NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +45,11 @@ class BoundaryTerms:
 
 
 def guaranteed_bound(
-    setting: Setting, functional: Functional | None, boundary: BoundaryTerms, may_solve: bool
+    setting: Setting,
+    recovered: tuple[Functional, Flux] | None,
+    boundary: BoundaryTerms,
+    hidden: Hidden,
+    may_solve: bool,
 ) -> float | None:
     """None if it needs a second solve and may not have one. Raises NoBound."""
     problem = setting.problem
@@ -44,13 +57,18 @@ def guaranteed_bound(
     if isinstance(hypotheses, str):
         raise NoBound(hypotheses)
     closed = dirichlet_origins(problem).all()
-    if not (may_solve or (closed and functional is not None)):
+    if not (may_solve or (closed and recovered is not None)):
         return None
     lifted = _rigorous_lifting(setting, boundary)
     roots = np.sqrt(_cell_diffusions(setting, hypotheses, may_solve))
+    rough = RoughCells.found_in(setting, np.flatnonzero(hidden.squares))
+    if not (dirichlet_origins(problem).any() or floats_freely(problem)):
+        rough = shifted_to_balance(rough)
+        boundary = replace(boundary, outflow=unresolved_outflow(rough.setting)[0])
 
     residual, improvable = np.inf, True
-    if closed and functional is not None:
+    if closed and recovered is not None:
+        functional = rough.corrected(*recovered)
         local = sqrt(np.square(_local_terms(functional, lifted, boundary.outflow, roots)).sum())
         means = sqrt((functional.residual_means**2 * functional.measures).sum())
         overall = hypotheses.friedrichs * (means + sqrt(lifted.sink_squares.sum()))
@@ -58,15 +76,24 @@ def guaranteed_bound(
         reacts = hypotheses.reaction is not None or hypotheses.least_slope > 0
         improvable = reacts or overall > _WORTH_A_SOLVE * residual
     if may_solve and improvable:
-        residual = min(
-            residual, _equilibrated_residual(setting, hypotheses, boundary, lifted, roots)
-        )
+        residual = min(residual, _equilibrated_residual(rough, hypotheses, boundary, lifted, roots))
     bound = sqrt(residual**2 / (1 - 2 * hypotheses.deficit) + lifted.energies.sum())
     if not np.isfinite(bound):
         raise NoBound(
             "alpha + b . n / 2 vanishes on a Robin boundary that meets inexact Dirichlet values"
         )
+    if hidden.effect > _NEGLIGIBLE * bound:
+        bound += _effect_of_missed_data(rough, bound)
     return bound
+
+
+def _effect_of_missed_data(rough: RoughCells, bound: float) -> float:
+    """Only an estimate, so it may not be a large part of the bound."""
+    hidden = hidden_data(rough.setting, rough.setting.field.space.mesh.measures(), rough)
+    if hidden.worst is not None and hidden.effect > _UNSEEN_SHARE * bound:
+        _, name, place = hidden.worst
+        raise NoBound(f"the mesh is too coarse to integrate {name} near {describe_point(place)}")
+    return hidden.effect
 
 
 def _local_terms(functional: Functional, lifted: Lifted, outflow: Floats, roots: Floats) -> Floats:
@@ -79,11 +106,17 @@ def _local_terms(functional: Functional, lifted: Lifted, outflow: Floats, roots:
 
 
 def _equilibrated_residual(
-    setting: Setting, hypotheses: Hypotheses, boundary: BoundaryTerms, lifted: Lifted, roots: Floats
+    rough: RoughCells,
+    hypotheses: Hypotheses,
+    boundary: BoundaryTerms,
+    lifted: Lifted,
+    roots: Floats,
 ) -> float:
+    setting = rough.setting
     extra_sinks = lifted.sink_integrals / setting.field.space.mesh.measures()
-    balanced = equilibrate(setting, _cell_reactions(setting, hypotheses), extra_sinks)
-    functional = evaluate_functional(setting, balanced.flux)
+    reactions = _cell_reactions(setting, hypotheses)
+    balanced = equilibrate(setting, reactions, extra_sinks + rough.missed_sinks())
+    functional = rough.corrected(evaluate_functional(setting, balanced.flux), balanced.flux)
     squares = _local_terms(functional, lifted, boundary.outflow, roots) ** 2
 
     # A reaction can absorb the residual's mean, or all of the residual: take the cheaper.
@@ -96,7 +129,22 @@ def _equilibrated_residual(
         np.minimum(squares[cells], flux_terms**2 + deviations**2 / doubled) + means / doubled
     )
     on_robin = balanced.boundary_cost + _lifting_on_robin(setting, boundary.lifting)
-    return sqrt(squares.sum() + on_robin / 2)
+    residual = sqrt(squares.sum() + on_robin / 2)
+    _check_balance(setting.problem, hypotheses, balanced.surplus, residual)
+    return residual
+
+
+def _check_balance(
+    problem: Problem, hypotheses: Hypotheses, surplus: float, residual: float
+) -> None:
+    """A pure Neumann problem's surplus is its data's, and is judged with them."""
+    length = np.linalg.norm(np.subtract(*problem.mesh.bounding_box))
+    effect = surplus * sqrt(length ** (2 - problem.mesh.dimension) / hypotheses.least_diffusion)
+    if effect > _NEGLIGIBLE * residual and not floats_freely(problem):
+        raise NoBound(
+            f"the field misses the overall balance of the sources by {surplus:.3g}, and no "
+            "Dirichlet facet, reaction or Robin condition is sure to take that up"
+        )
 
 
 def _lifting_on_robin(setting: Setting, lifting: Lifting) -> float:

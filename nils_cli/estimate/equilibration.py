@@ -19,6 +19,7 @@ from nils_cli.sampling.scales import scales_of
 
 _NEARLY_INFINITE = 1e8
 """kappa^2, in units of the Friedrichs constant's square."""
+_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class Equilibrated:
     """As used: where this is 0 the residual's mean is 0."""
     boundary_cost: float
     """The integral of mu^2 / (alpha + b . n / 2), where mu is the outflow added to balance it."""
+    surplus: float
+    """The net source that had nowhere to go, and stays in the residual's means."""
 
 
 def equilibrate(setting: Setting, reactions: Floats, extra_sinks: Floats) -> Equilibrated:
@@ -53,7 +56,7 @@ def equilibrate(setting: Setting, reactions: Floats, extra_sinks: Floats) -> Equ
         local = ConstantCells(setting.field, diffusion, weights, sinks(), balanced)
 
     places, moments = prescribed_moments(problem, setting.field, setting.element.degree)
-    cost, mesh = 0.0, setting.field.space.mesh
+    cost, left, mesh = 0.0, 0.0, setting.field.space.mesh
     cells, pieces = setting.forest.closed_pieces()
     if len(cells):
         owners = places // len(setting.element.moments)
@@ -62,13 +65,19 @@ def equilibrate(setting: Setting, reactions: Floats, extra_sinks: Floats) -> Equ
         piece_of_cell[cells] = pieces
         stuck = np.append(np.bincount(pieces, reactions[cells]) == 0, False)
         net = np.append(np.bincount(pieces, surplus[cells]), 0.0) * stuck
-        cost = _vent_through_robin(setting, moments, piece_of_cell[owners], net)
+        cost, left = _vent_through_robin(setting, moments, piece_of_cell[owners], net)
+        left = max(left - _ROUND_OFF * np.abs(surplus).sum(), 0.0)
     flux = minimise(setting, local, (places, moments))
-    return Equilibrated(flux, reactions, cost)
+    return Equilibrated(flux, reactions, cost, left)
 
 
-def _vent_through_robin(setting: Setting, moments: Floats, pieces: Ints, net: Floats) -> float:
-    """Shift the outflow so that pieces with no outlet and no reaction balance. Returns the cost."""
+def _vent_through_robin(
+    setting: Setting, moments: Floats, pieces: Ints, net: Floats
+) -> tuple[float, float]:
+    """Shift the outflow so that pieces with no outlet and no reaction balance.
+
+    Returns the cost, and the net source of the pieces that have no room for it.
+    """
     problem, degree = setting.problem, setting.element.degree
     rooms = []
     for condition, side in natural_sides(problem, setting.field.space):
@@ -76,7 +85,6 @@ def _vent_through_robin(setting: Setting, moments: Floats, pieces: Ints, net: Fl
         rooms.append(facet_moments(degree, side, np.maximum(least, 0.0)).ravel())
     room = np.concatenate(rooms)
     capacity = np.bincount(pieces, room, len(net))
-    # A pure Neumann problem has no room, and needs none: its data balance.
     level = np.divide(net, capacity, out=np.zeros(len(net)), where=capacity > 0)
     moments -= level[pieces] * room
-    return float(level @ net)
+    return float(level @ net), float(np.abs(net[capacity == 0]).sum())

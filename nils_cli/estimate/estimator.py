@@ -19,7 +19,6 @@ from nils_cli.estimate.hypotheses import NoBound
 from nils_cli.estimate.lifting import Lifting
 from nils_cli.estimate.setting import Setting
 from nils_cli.fem.pointwise import total
-from nils_cli.mesh.topology import describe_point
 
 _BLIND = 100
 """Averaging sees no source. Where the residual estimator is this much larger, it knows better."""
@@ -73,7 +72,8 @@ def estimate_error(setting: Setting, flux: Flux | None) -> Estimate:
     boundary, oscillations = _boundary_terms(setting, eta)
     hidden = hidden_data(setting, cells.measures)
     unseen = hidden.squares + blind_spots
-    bound, why_no_bound = _bound(setting, functional, boundary, hidden)
+    recovered = (functional, flux) if functional and flux else None
+    bound, why_no_bound = _bound(setting, recovered, boundary, hidden)
     return Estimate(
         squares=squares,
         eta=eta,
@@ -113,18 +113,16 @@ def _boundary_terms(setting: Setting, eta: float) -> tuple[BoundaryTerms, Floats
 
 
 def _bound(
-    setting: Setting, functional: Functional | None, boundary: BoundaryTerms, hidden: Hidden
+    setting: Setting,
+    recovered: tuple[Functional, Flux] | None,
+    boundary: BoundaryTerms,
+    hidden: Hidden,
 ) -> tuple[float | None, str | None]:
     wish, needed = setting.problem.estimator.bound, setting.problem.stop.bound is not None
     if wish == "none" and not needed:
         return None, "estimator.bound is none"
+    may_solve = setting.final or needed or wish == "all"
     try:
-        bound = guaranteed_bound(
-            setting, functional, boundary, setting.final or needed or wish == "all"
-        )
+        return guaranteed_bound(setting, recovered, boundary, hidden, may_solve), None
     except NoBound as reason:
         return None, str(reason)
-    if bound is not None and hidden.worst is not None and hidden.effect > 0.1 * bound:
-        _, name, place = hidden.worst
-        return None, f"the mesh is too coarse to integrate {name} near {describe_point(place)}"
-    return bound, None

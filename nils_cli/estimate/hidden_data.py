@@ -7,14 +7,17 @@ from math import sqrt
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints
+from nils_cli.estimate.rough_cells import RoughCells
 from nils_cli.estimate.setting import Setting
 from nils_cli.fem.blocks import Block, SideBlock
 from nils_cli.fem.pointwise import dot
 from nils_cli.fem.quadrature import gauss_rule
 from nils_cli.mesh.locate import locate
 from nils_cli.problem import Coefficient, Problem
+from nils_cli.sampling.boundary import rough_facet_rule
 from nils_cli.sampling.coefficients import sample_unchecked
 from nils_cli.sampling.narrow_features import may_hide_features, witnesses
+from nils_cli.sampling.rough_data import rough_facets
 from nils_cli.sampling.scales import weight_on
 
 _MUCH_SMALLER = 8
@@ -41,11 +44,12 @@ class _Unseen:
     points: Floats
 
 
-def hidden_data(setting: Setting, measures: Floats) -> Hidden:
+def hidden_data(setting: Setting, measures: Floats, rough: RoughCells | None = None) -> Hidden:
+    """With `rough`, what even the piecewise rules of the bound miss."""
     suspects = list(_suspects(setting.problem))
     hidden = Hidden(np.zeros(len(measures) if suspects else 1))
     for role, coefficient, condition in suspects:
-        for unseen in _unseen(setting, measures, coefficient, condition):
+        for unseen in _unseen(setting, measures, coefficient, condition, rough):
             squares, effect = _weigh(setting, role, unseen)
             np.add.at(hidden.squares, unseen.cells, squares)
             hidden.effect += effect
@@ -65,7 +69,11 @@ def _suspects(problem: Problem) -> Iterator[tuple[str, Coefficient, int | None]]
 
 
 def _unseen(
-    setting: Setting, measures: Floats, coefficient: Coefficient, condition: int | None
+    setting: Setting,
+    measures: Floats,
+    coefficient: Coefficient,
+    condition: int | None,
+    rough: RoughCells | None,
 ) -> Iterator[_Unseen]:
     problem, mesh = setting.problem, setting.field.space.mesh
     found = witnesses(problem, coefficient, condition)
@@ -84,15 +92,11 @@ def _unseen(
         if len(chosen) == 0:
             continue
         hosts, host = np.unique(cells[holders[chosen]], return_inverse=True)
-        if condition is None:
-            block = Block(mesh, hosts, gauss_rule(mesh.dimension, max(setting.quadrature.order, 2)))
-        else:
-            order = 2 * setting.field.space.degree + 2
-            block = SideBlock(mesh, hosts, side, gauss_rule(mesh.dimension - 1, order))
+        block, ranges = _seen(
+            setting, coefficient, hosts, None if condition is None else side, rough
+        )
         excess = np.zeros(len(chosen))
-        for seen, values in zip(sample_unchecked(coefficient, block), found.values, strict=True):
-            seen = np.broadcast_to(seen, (len(seen), block.count))
-            low, high = seen.min(axis=0)[host], seen.max(axis=0)[host]
+        for (low, high), values in zip(ranges[..., host], found.values, strict=True):
             beyond = np.abs(values[chosen] - (low + high) / 2) - 1.5 * (high - low)
             excess += np.fmax(beyond - 1e-12 * np.abs(high), 0.0)
         stands_out = (excess > 0) & (_MUCH_SMALLER * found.measures[chosen] < block.weight[0, host])
@@ -104,6 +108,39 @@ def _unseen(
                 found.measures[chosen],
                 found.points[chosen],
             )
+
+
+def _seen(
+    setting: Setting,
+    coefficient: Coefficient,
+    hosts: Ints,
+    side: int | None,
+    rough: RoughCells | None,
+) -> tuple[Block, Floats]:
+    """The hosts' block, and the least and greatest value sampled: (components, 2, hosts)."""
+    space, mesh = setting.field.space, setting.field.space.mesh
+
+    def extremes(block: Block) -> Floats:
+        samples = sample_unchecked(coefficient, block)
+        ends = [[values.min(axis=0), values.max(axis=0)] for values in samples]
+        return np.array([np.broadcast_to(pair, (2, block.count)) for pair in ends])
+
+    if side is None:
+        block = Block(mesh, hosts, gauss_rule(mesh.dimension, max(setting.quadrature.order, 2)))
+    else:
+        block = SideBlock(mesh, hosts, side, gauss_rule(mesh.dimension - 1, 2 * space.degree + 2))
+    ranges = extremes(block)
+    if rough is None:
+        return block, ranges
+    if side is None:
+        closer = np.isin(hosts, rough.cells)
+        closely = Block(mesh, hosts[closer], rough.rule.with_corners)
+    else:
+        closer = rough_facets(setting.problem, [coefficient], mesh, hosts, side)
+        closely = SideBlock(mesh, hosts[closer], side, rough_facet_rule(space, closer.sum()))
+    if closer.any():
+        ranges[..., closer] = extremes(closely)
+    return block, ranges
 
 
 def _weigh(setting: Setting, role: str, unseen: _Unseen) -> tuple[Floats, float]:

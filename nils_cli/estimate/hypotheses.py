@@ -146,13 +146,16 @@ def _least_slope(problem: Problem, nonlinear: Coefficient) -> float:
     lower, upper = (
         np.broadcast_to(end[:, None], (len(end), len(u) - 1)) for end in problem.mesh.bounding_box
     )
+    centres = problem.mesh.centres()[:: max(problem.mesh.cell_count // 100, 1)].T[..., None]
     least = np.inf
     for function, slope in zip(
         nonlinear.functions, derivatives(nonlinear, "u").functions, strict=True
     ):
         least = min(least, float(np.min(slope.enclose(lower, upper, (u[:-1], u[1:]))[0])))
-        with np.errstate(invalid="ignore"):
-            falls = function((lower + upper) / 2, u[1:]) < function((lower + upper) / 2, u[:-1])
-        if not least >= -1e-14 or (falls.any() and not function.continuous):
+        # The slope says nothing of a jump, or of a pole such as tan's.
+        values = np.atleast_2d(function(centres, u[None]))
+        with np.errstate(invalid="ignore", over="ignore"):
+            falls = np.diff(values) < -1e-9 * np.abs(values[:, 1:]) - _ROUND_OFF * np.abs(u[1:])
+        if not least >= -1e-14 or falls.any():
             raise NoBound(f"{nonlinear.name} could not be confirmed to be non-decreasing for all u")
     return max(least, 0.0)

@@ -19,9 +19,10 @@ from nils_cli.fem.quadrature import gauss_rule, graded_rules
 from nils_cli.fem.reference import lagrange_basis
 from nils_cli.linalg.solver import Kind, LinearSolver
 from nils_cli.problem import Coefficient, Problem
-from nils_cli.sampling.boundary import dirichlet_values
+from nils_cli.sampling.boundary import dirichlet_values, sides
 from nils_cli.sampling.coefficients import Data, gradient_of
 from nils_cli.sampling.narrow_features import blows_up
+from nils_cli.sampling.rough_data import piecewise_rule, rough_facets
 
 
 class Lifting:
@@ -81,11 +82,15 @@ class Lifting:
         self._faded, self._contacts = g, []
 
     def blocks(self) -> Iterator[Block]:
-        """Blocks that cover the support. Singular cells come again, with a graded rule."""
+        """Blocks that cover the support. Rough and singular cells come again, with finer rules."""
         mesh = self.space.mesh
         order = 2 * self.space.degree + (6 if mesh.cell_count < 5000 else 2)
         cells = self._support()
         yield from blocks_of(mesh, cells, gauss_rule(mesh.dimension, order))
+        if len(rough := self._at_rough_data(cells)):
+            rule = piecewise_rule(mesh.dimension, 2 * self.space.degree + 2, len(rough), 2e5)
+            if rule.pieces >= 2**mesh.dimension:
+                yield from blocks_of(mesh, rough, rule.gauss)
         if self._faded is not None:
             for chosen, graded in graded_rules(self.singular_vertices[mesh.cells[cells]], order):
                 yield from blocks_of(mesh, cells[chosen], graded)
@@ -115,6 +120,15 @@ class Lifting:
         if self._has_offsets or self._faded is not None:
             return np.flatnonzero(self.fixed[mesh.cells].any(axis=1))
         return np.unique(np.concatenate([contact.cells for contact in self._contacts]))
+
+    def _at_rough_data(self, cells: Ints) -> Ints:
+        """Those of the cells that share an edge with a facet on which g is rough."""
+        mesh = self.space.mesh
+        touched = np.zeros(mesh.vertex_count, dtype=np.int8)
+        for condition, owners, side in sides(self.problem, mesh, dirichlet=True):
+            rough = rough_facets(self.problem, [condition.g], mesh, owners, side)
+            touched[np.delete(mesh.cells[owners[rough]], side, axis=1)] = 1
+        return cells[touched[mesh.cells[cells]].sum(axis=1) >= 2]
 
     def _interpolates(self, g: Coefficient) -> bool:
         degrees = [function.degree() for function in g.functions]

@@ -14,6 +14,7 @@ from nils_cli.mesh.simplex import Mesh
 from nils_cli.problem import BoundaryCondition, Problem
 from nils_cli.sampling.coefficients import sample
 from nils_cli.sampling.narrow_features import blows_up
+from nils_cli.sampling.rough_data import piecewise_rule, rough_facets
 
 Side = tuple[BoundaryCondition, SideBlock]
 
@@ -45,10 +46,18 @@ def natural_sides(problem: Problem, space: LagrangeSpace) -> Iterator[Side]:
         data = [item for item in (condition.g, condition.g_normal) if item is not None]
         singular = blows_up(data, mesh, mesh.points[vertices.ravel()]).reshape(vertices.shape)
         plain = ~singular.any(axis=1) | singular.all(axis=1)
-        rules = [(np.flatnonzero(plain), gauss_rule(mesh.dimension - 1, order))]
+        rough = plain & rough_facets(problem, [*data, condition.alpha], mesh, cells, side)
+        rules = [(np.flatnonzero(plain & ~rough), gauss_rule(mesh.dimension - 1, order))]
+        if rough.any():
+            rules.append((np.flatnonzero(rough), rough_facet_rule(space, rough.sum())))
         for chosen, rule in rules + graded_rules(singular, order):
             for span in spans(len(chosen), len(rule.weights)):
                 yield condition, SideBlock(mesh, cells[chosen[span]], side, rule)
+
+
+def rough_facet_rule(space: LagrangeSpace, count: int) -> Rule:
+    """For this many facets on which the data jump, kink or oscillate."""
+    return piecewise_rule(space.mesh.dimension - 1, 2 * space.degree + 4, count, 1e5).gauss
 
 
 def dirichlet_sides(problem: Problem, mesh: Mesh, rule: Rule) -> Iterator[Side]:

@@ -99,6 +99,9 @@ def test_bad_input_leaves_the_earlier_results(tmp_path):
     result = nils("run", spec, "-o", "out", "--json", *sets(marking__thetta=1), status=2)
     assert json.loads(result.stdout)["status"] == "invalid"
     assert "theta" in result.stderr
+    assert (
+        "--bogus" in json.loads(nils("run", spec, "--json", "--bogus", status=2).stdout)["message"]
+    )
     assert summary("out")["status"] == "done"
 
 

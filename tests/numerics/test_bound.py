@@ -1,8 +1,11 @@
 from math import sqrt
 
+import numpy as np
 import pytest
-from problem_runs import last_level, levels_of, rows_of
+from problem_runs import last_level, levels_of, problem_from, rows_of
 from random_problems import judge
+
+from nils_cli import estimate_arrays
 
 SINES = {
     2: "domain: {shape: square, refine: 4}\nexact: sin(pi*x)*sin(pi*y)",
@@ -36,6 +39,72 @@ def test_the_bound_holds_on_every_level_of_hard_problems(name):
     assert rows[-1].bound < 2 * rows[-1].error_energy
 
 
+def judged(spec, function, shape="square", refine=3):
+    """The summary for the interpolant of function(x)."""
+    mesh = problem_from({"domain": {"shape": shape, "refine": refine}, "equation": {"f1": 1}}).mesh
+    return estimate_arrays(spec, mesh.points, mesh.cells, function(mesh.points[:, 0])).summary
+
+
+@pytest.mark.parametrize("cut", [0.27, 0.251, 0.49, 0.6])
+@pytest.mark.parametrize(("shape", "refine"), [("square", 2), ("square", 4), ("cube", 1)])
+def test_the_bound_holds_where_a_jump_of_A_cuts_through_cells(cut, shape, refine):
+    ends = [{"where": "left", "dirichlet": 0}, {"where": "right", "dirichlet": 1}]
+    spec = {
+        "equation": {"A": f"where(x < {cut}, 1, 100)"},
+        "boundary": [*ends, {"where": "rest", "neumann": 0}],
+    }
+    flux = 1 / (cut + (1 - cut) / 100)
+    error = sqrt(cut * (1 - flux) ** 2 + 100 * (1 - cut) * (1 - flux / 100) ** 2)
+    assert error <= judged(spec, lambda x: x, shape, refine)["final"]["bound"] < 1.05 * error
+
+
+@pytest.mark.parametrize("cut", [0.27, 0.3, 0.37])
+def test_the_bound_holds_where_a_jump_of_f2_cuts_through_cells(cut):
+    # u' = f2, so the field 0 is off by all of f2.
+    spec = {
+        "equation": {"f2": [f"where(x > 0.25 and x < {cut}, 1, 0)", 0]},
+        "boundary": [{"where": "left", "dirichlet": 0}, {"where": "rest", "neumann": 0}],
+    }
+    assert 1 <= judged(spec, np.zeros_like)["final"]["bound"] / sqrt(cut - 0.25) < 1.2
+
+
+def test_the_bound_holds_for_dirichlet_data_that_are_steep_inside_a_facet():
+    spec = "boundary: [{where: all, dirichlet: tanh(200*(x - 0.27))}]\nequation: {f1: 0}\n"
+    fine = last_level(spec + "domain: {shape: square}\nstop: {max_elements: 3000}").row
+    coarse = last_level(spec + "domain: {shape: square, refine: 1}\nstop: {max_levels: 1}").row
+    # u is harmonic, and so has the least energy for its boundary values.
+    assert coarse.bound >= sqrt(fine.energy_norm**2 - fine.bound**2 - coarse.energy_norm**2)
+
+
+@pytest.mark.parametrize(
+    ("terms", "condition"),
+    [
+        ({"nonlinear": "u^3"}, {"neumann": 0}),
+        ({"c": 100}, {"neumann": 0}),
+        ({}, {"robin": {"alpha": "1 + x", "g": "exact"}}),
+    ],
+)
+def test_with_no_dirichlet_facet_a_constant_shift_leaves_the_bound_alone(terms, condition):
+    spec = {
+        "equation": {"f1": "auto", **terms},
+        "exact": "2 + cos(pi*x)",
+        "boundary": [{"where": "all", **condition}],
+    }
+    near, far = (judged(spec, lambda x, k=k: k + np.cos(np.pi * x))["final"] for k in (2, 5))
+    assert near["error_energy"] <= near["bound"] < 2 * near["error_energy"]
+    assert far["bound"] == pytest.approx(near["bound"], rel=1e-6)
+
+
+def test_a_field_that_solves_the_equation_up_to_a_constant_source_is_not_taken_for_exact():
+    equation = {"nonlinear": "u^3", "f1": "pi^2*cos(pi*x) + (2 + cos(pi*x))^3 - 9"}
+    boundary = [{"where": "all", "neumann": 0}]
+    domain = {"shape": "square", "refine": 4}
+    spec = {"equation": equation, "boundary": boundary}
+    true = last_level(spec | {"domain": domain, "method": {"degree": 2}}, "stop.max_levels=1").row
+    final = judged(spec, lambda x: 2 + np.cos(np.pi * x), refine=5)["final"]
+    assert final["bound"] >= abs(true.energy_norm - final["energy_norm"]) - true.bound > 0.2
+
+
 def test_a_strong_reaction_does_not_spoil_the_bound():
     row = last_level(SINES[2], "equation={c: 1e6, f1: auto}", "stop.max_levels=1").row
     assert 1 <= row.bound / row.error_energy < 10
@@ -49,6 +118,8 @@ def test_a_strong_reaction_does_not_spoil_the_bound():
         ("equation.b=[x, 0]", "c - div b / 2 is negative"),
         ("equation.b=['where(x < 0.5, 0, 1)', 0]", "b may jump"),
         ("equation.nonlinear=sin(u)", "non-decreasing"),
+        ("equation.nonlinear=tan(u)", "non-decreasing"),
+        ("equation.nonlinear=where(x < 0.3, -sign(u - 1), 0)", "non-decreasing"),
         ("equation.f1=x^-0.7", "L2"),
         ("boundary=[{where: left, dirichlet: 1}, {where: rest, dirichlet: 0}]", "jump"),
         ("boundary=[{where: all, dirichlet: 'where(x < 0.3, 1, 0)'}]", "jump"),
