@@ -11,7 +11,7 @@ from nils_cli.sampling.anchoring import floats_freely
 from nils_cli.solve.floating import solve_floating
 from nils_cli.solve.galerkin_system import GalerkinSystem
 from nils_cli.solve.newton import solve_by_newton
-from nils_cli.solve.resonance import amplification
+from nils_cli.solve.resonance import amplification, convection_may_trap
 from nils_cli.solve.result import Solved, solver_tolerance
 
 
@@ -33,7 +33,7 @@ def solve_galerkin(
         step += _energy_correction(solver, linearisation.residual, step, u[system.free_dofs] + step)
     field = Field(space, system.stepped(u, step))
     solved = Solved(field, solver.iterations, vertex_cycle=system.diffusion_cycle(solver))
-    if linearisation.indefinite:
+    if linearisation.indefinite or convection_may_trap(problem):
         return replace(solved, amplification=amplification(system, solver, solved.field.values))
     return solved
 

@@ -12,6 +12,7 @@ from nils_cli.sampling.boundary import dirichlet_origins
 from nils_cli.sampling.scales import scales_of
 from nils_cli.solve.galerkin import solve_galerkin
 from nils_cli.solve.galerkin_system import GalerkinSystem
+from nils_cli.solve.resonance import convection_may_trap
 from nils_cli.solve.result import Solved
 
 _WEAKEST_HOLD = 1e-8
@@ -37,7 +38,7 @@ def with_galerkin_findings(problem: Problem, solved: Solved) -> Solved:
     """Least squares damps a resonant or unbalanced part of the solution, and eta stays small."""
     space, u = solved.field.space, solved.field.values
     drifts = problem.equation.b is not None and floats_freely(problem)
-    if not drifts and not _indefinite(problem, solved):
+    if not (drifts or convection_may_trap(problem) or _indefinite(problem, solved)):
         return solved
     galerkin = solve_galerkin(problem, space, u, final=False)
     growth = galerkin.amplification

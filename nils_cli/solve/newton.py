@@ -13,7 +13,7 @@ from nils_cli.linalg.krylov import dot
 from nils_cli.linalg.smoothing import GaussSeidel
 from nils_cli.solve.damping import Damping
 from nils_cli.solve.galerkin_system import GalerkinSystem
-from nils_cli.solve.resonance import amplification
+from nils_cli.solve.resonance import amplification, convection_may_trap
 from nils_cli.solve.result import Solved
 
 _MOST_STEPS = 200
@@ -89,7 +89,8 @@ def _iterate(system: GalerkinSystem, u: Floats, tolerance: float) -> Solved:
 
     def finished(steps: int) -> Solved:
         field, iterations = Field(system.space, u), spent + solver.iterations
-        growth = amplification(system, solver, u) if indefinite else None
+        suspect = indefinite or convection_may_trap(system.problem)
+        growth = amplification(system, solver, u) if suspect else None
         return Solved(field, iterations, steps, growth, vertex_cycle=system.diffusion_cycle(solver))
 
     for count in range(1, _MOST_STEPS + 1):

@@ -15,7 +15,7 @@ class Solved:
     iterations: int | None = None
     newton_iterations: int | None = None
     amplification: float | None = None
-    """Indefinite problems: how much more this operator's inverse magnifies u than -div A grad's."""
+    """If not coercive: how much more this operator's inverse magnifies u than -div A grad's."""
     imbalance: float | None = None
     """Pure Neumann problems with convection: the total source that had to be taken out."""
     vertex_cycle: Multigrid | None = None

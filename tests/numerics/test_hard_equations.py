@@ -79,3 +79,14 @@ def test_a_low_flux_degree_still_bounds_the_error():
     keys = {"exact": "sin(pi*x)*sin(pi*y)", "method": {"degree": 2}}
     row = last_level(on_square({"f1": "auto"}, estimator={"flux_degree": 0}, **keys)).row
     assert row.error_energy < row.bound < 0.2 * row.energy_norm
+
+
+def test_no_tolerance_is_met_while_flow_through_a_neumann_side_is_unresolved():
+    boundary = [{"where": "right", "dirichlet": 0}, {"where": "rest", "neumann": 0}]
+    keys = {"boundary": boundary, "estimator": {"weight": "auto"}}
+    stop = {"relative_tolerance": 0.1}
+    level = last_level(on_square({"f1": 1, "b": [16, 0]}, 1000, stop=stop, **keys))
+    upstream = (np.exp(16) - 17) / 16**2
+    assert level.solution.values.max() != pytest.approx(upstream, rel=0.5)
+    assert level.ending.reason == "max_elements"
+    assert level.warnings
