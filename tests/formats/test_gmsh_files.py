@@ -252,3 +252,16 @@ def test_gmsh_meshes_to_the_size_field(gmsh, tmp_path, dimension):
     ratios = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) / wanted(ends.mean(axis=1))
     for half in (ends[:, 0, 0] < 0.3, ends[:, 0, 0] > 0.6):
         assert np.median(ratios[half]) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("suffix", "label"), [("bdf", "1"), ("med", "Kühler")])
+def test_what_gmsh_exports_in_other_formats(gmsh, tmp_path, suffix, label):
+    gmsh.model.occ.addBox(0, 0, 0, 1, 1, 2)
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(3, [1], 1, name="Kühler")
+    gmsh.option.setNumber("Mesh.MeshSizeMin", 1)
+    gmsh.model.mesh.generate(3)
+    gmsh.write(str(tmp_path / f"box.{suffix}"))
+    mesh = read_mesh(tmp_path / f"box.{suffix}").mesh
+    assert mesh.measures().sum() == pytest.approx(2)
+    assert [region.label for region in mesh.regions] == [label]

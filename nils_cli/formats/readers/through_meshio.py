@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import meshio
@@ -46,10 +47,35 @@ def _text(reader: Callable) -> Callable[[Path], meshio.Mesh]:
     return _binary(lambda stream: reader(io.TextIOWrapper(stream, "utf-8", errors="replace")))
 
 
+def _nastran(stream: io.TextIOWrapper) -> meshio.Mesh:
+    """Gmsh, and any file meant for INCLUDE, leaves out the line that meshio looks for."""
+    heading = [] if "BEGIN BULK" in stream.read() else ["BEGIN BULK\n"]
+    stream.seek(0)
+    lines = SimpleNamespace(readline=lambda: heading.pop() if heading else stream.readline())
+    return meshio.nastran._nastran.read_buffer(lines)
+
+
+def _med(path: Path) -> meshio.Mesh:
+    """meshio fails on group names beyond ASCII, whose bytes it takes as negative."""
+    import h5py
+
+    copy, names = io.BytesIO(path.read_bytes()), []
+    with h5py.File(copy, "r+") as file:
+        file.visit(lambda name: names.append(name) if name.endswith("/GRO/NOM") else None)
+        for name in names:
+            letters = file[name][()].astype(np.uint8)
+            del file[name]
+            file[name] = letters
+    mesh = meshio.med.read(copy)
+    for groups in getattr(mesh, "cell_tags", {}).values():
+        groups[:] = [group.encode("latin-1").decode(errors="replace") for group in groups]
+    return mesh
+
+
 _READERS = {
-    ".bdf": _text(meshio.nastran.read),
-    ".nas": _text(meshio.nastran.read),
-    ".med": meshio.med.read,
+    ".bdf": _text(_nastran),
+    ".nas": _text(_nastran),
+    ".med": _med,
     ".meshb": _binary(meshio.medit._medit.read_binary_buffer),
     ".obj": _text(meshio.obj.read),
     ".off": _text(meshio.off.read),
