@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import shutil
+import sys
+import textwrap
 from collections.abc import Collection
 from typing import NoReturn
 
@@ -85,7 +88,10 @@ def _account(result: Result) -> str:
         present = [name for name in _FIRST_TO_OPEN if (result.folder / name).exists()]
         pairs.append(("Results", f"{result.folder} ({', '.join(present)})"))
     width = max(len(label) for label, _ in pairs)
-    lines = ["", _headline(summary), *(f"  {label:{width}}  {text}" for label, text in pairs)]
+    headline = _headline(summary)
+    if sys.stdout.isatty():
+        headline = textwrap.fill(headline, shutil.get_terminal_size().columns)
+    lines = ["", headline, *(f"  {label:{width}}  {text}" for label, text in pairs)]
 
     if places := worst_places_table(summary):
         widths = [max(map(len, column)) for column in zip(*places, strict=True)]

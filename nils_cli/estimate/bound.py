@@ -8,7 +8,6 @@ import numpy as np
 from nils_cli.arrays import Floats
 from nils_cli.estimate.boundary_terms import Lifted, measure_lifting, unresolved_outflow
 from nils_cli.estimate.equilibration import equilibrate
-from nils_cli.estimate.flux import Flux
 from nils_cli.estimate.functional import Functional, evaluate_functional
 from nils_cli.estimate.hidden_data import Hidden, hidden_data
 from nils_cli.estimate.hypotheses import (
@@ -45,30 +44,28 @@ class BoundaryTerms:
 
 
 def guaranteed_bound(
-    setting: Setting,
-    recovered: tuple[Functional, Flux] | None,
+    rough: RoughCells,
+    functional: Functional | None,
     boundary: BoundaryTerms,
     hidden: Hidden,
     may_solve: bool,
 ) -> float | None:
     """None if it needs a second solve and may not have one. Raises NoBound."""
-    problem = setting.problem
+    setting, problem = rough.setting, rough.setting.problem
     hypotheses = hypotheses_of(problem)
     if isinstance(hypotheses, str):
         raise NoBound(hypotheses)
     closed = dirichlet_origins(problem).all()
-    if not (may_solve or (closed and recovered is not None)):
+    if not (may_solve or (closed and functional is not None)):
         return None
     lifted = _rigorous_lifting(setting, boundary)
     roots = np.sqrt(_cell_diffusions(setting, hypotheses, may_solve))
-    rough = RoughCells.found_in(setting, np.flatnonzero(hidden.squares))
     if not (dirichlet_origins(problem).any() or floats_freely(problem)):
         rough = shifted_to_balance(rough)
         boundary = replace(boundary, outflow=unresolved_outflow(rough.setting)[0])
 
     residual, improvable = np.inf, True
-    if closed and recovered is not None:
-        functional = rough.corrected(*recovered)
+    if closed and functional is not None:
         local = sqrt(np.square(_local_terms(functional, lifted, boundary.outflow, roots)).sum())
         means = sqrt((functional.residual_means**2 * functional.measures).sum())
         overall = hypotheses.friedrichs * (means + sqrt(lifted.sink_squares.sum()))
@@ -173,7 +170,8 @@ def _rigorous_lifting(setting: Setting, boundary: BoundaryTerms) -> Lifted:
     ):
         return boundary.lifted  # singular across the boundary only, as at a re-entrant corner
     g = next(iter(lifting.curved_data.values()))
-    alone = sum(condition.kind == "dirichlet" for condition in setting.problem.conditions) == 1
+    dirichlet = (item for item in setting.problem.conditions if item.kind == "dirichlet")
+    alone = all(item.g and item.g.pieces == g.pieces for item in dirichlet)
     if not (alone and square_integrable(setting.problem.mesh, gradient_of(g, mesh.dimension))):
         raise NoBound(
             "the Dirichlet data are singular, and no extension of finite energy was found"

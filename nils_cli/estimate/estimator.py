@@ -14,9 +14,10 @@ from nils_cli.estimate.bound import BoundaryTerms, guaranteed_bound
 from nils_cli.estimate.boundary_terms import measure_lifting, unresolved_outflow
 from nils_cli.estimate.flux import Flux
 from nils_cli.estimate.functional import Functional, evaluate_functional
-from nils_cli.estimate.hidden_data import Hidden, hidden_data
+from nils_cli.estimate.hidden_data import Hidden, add_slivers, hidden_data
 from nils_cli.estimate.hypotheses import NoBound
 from nils_cli.estimate.lifting import Lifting
+from nils_cli.estimate.rough_cells import RoughCells
 from nils_cli.estimate.setting import Setting
 from nils_cli.fem.pointwise import total
 
@@ -71,9 +72,12 @@ def estimate_error(setting: Setting, flux: Flux | None) -> Estimate:
 
     boundary, oscillations = _boundary_terms(setting, eta)
     hidden = hidden_data(setting, cells.measures)
+    rough, closer = RoughCells.found_in(setting, np.flatnonzero(hidden.squares)), None
+    if functional and flux:
+        closer = rough.corrected(functional, flux)
+        add_slivers(hidden, rough, functional.flux_squares, closer.flux_squares)
     unseen = hidden.squares + blind_spots
-    recovered = (functional, flux) if functional and flux else None
-    bound, why_no_bound = _bound(setting, recovered, boundary, hidden)
+    bound, why_no_bound = _bound(rough, closer, boundary, hidden)
     return Estimate(
         squares=squares,
         eta=eta,
@@ -113,16 +117,14 @@ def _boundary_terms(setting: Setting, eta: float) -> tuple[BoundaryTerms, Floats
 
 
 def _bound(
-    setting: Setting,
-    recovered: tuple[Functional, Flux] | None,
-    boundary: BoundaryTerms,
-    hidden: Hidden,
+    rough: RoughCells, functional: Functional | None, boundary: BoundaryTerms, hidden: Hidden
 ) -> tuple[float | None, str | None]:
+    setting = rough.setting
     wish, needed = setting.problem.estimator.bound, setting.problem.stop.bound is not None
     if wish == "none" and not needed:
         return None, "estimator.bound is none"
     may_solve = setting.final or needed or wish == "all"
     try:
-        return guaranteed_bound(setting, recovered, boundary, hidden, may_solve), None
+        return guaranteed_bound(rough, functional, boundary, hidden, may_solve), None
     except NoBound as reason:
         return None, str(reason)

@@ -22,6 +22,7 @@ from nils_cli.sampling.scales import weight_on
 
 _MUCH_SMALLER = 8
 """A witness can only know better than a cell this many times its size."""
+_SLIVER_GAIN = 2
 
 
 @dataclass(eq=False)
@@ -56,6 +57,22 @@ def hidden_data(setting: Setting, measures: Floats, rough: RoughCells | None = N
             if hidden.worst is None or squares.max() > hidden.worst[0]:
                 hidden.worst = squares.max(), coefficient.name, unseen.points[squares.argmax()]
     return hidden
+
+
+def add_slivers(hidden: Hidden, rough: RoughCells, plain: Floats, closer: Floats) -> None:
+    """Add what the cells' flux terms gain when they are integrated piece by piece.
+
+    A straight jump can pass outside the Gauss points of a whole row of cells, and eta be 0.
+    """
+    equation, mesh = rough.setting.problem.equation, rough.setting.field.space.mesh
+    names = [item.name for item in (equation.A, equation.f2) if item and may_hide_features(item)]
+    cells = rough.cells[closer[rough.cells] > _SLIVER_GAIN * plain[rough.cells]]
+    if names and len(cells):
+        gains = closer[cells] - plain[cells]
+        hidden.squares[cells] = np.maximum(hidden.squares[cells], gains)
+        if hidden.worst is None or gains.max() > hidden.worst[0]:
+            place = mesh.points[mesh.cells[cells[gains.argmax()]]].mean(axis=0)
+            hidden.worst = gains.max(), " or ".join(names), place
 
 
 def _suspects(problem: Problem) -> Iterator[tuple[str, Coefficient, int | None]]:

@@ -58,6 +58,28 @@ def test_the_bound_holds_where_a_jump_of_A_cuts_through_cells(cut, shape, refine
     assert error <= judged(spec, lambda x: x, shape, refine)["final"]["bound"] < 1.05 * error
 
 
+def test_a_jump_that_passes_outside_all_gauss_points_is_not_taken_for_convergence():
+    # The mesh has a line at 0.25, and u_h is exact for a jump there.
+    level = last_level(
+        "domain: {shape: square, refine: 7}\nequation: {A: 'where(x < 0.2501, 1, 100)'}",
+        "boundary=[{where: left, dirichlet: 0}, {where: right, dirichlet: 1}, "
+        "{where: rest, neumann: 0}]",
+        "stop={tolerance: 0.01, max_levels: 1}",
+    )
+    assert level.row.eta < 0.01 < level.row.bound
+    assert level.ending.fell_short
+    assert any("eta is too small" in warning for warning in level.warnings)
+
+
+def test_singular_dirichlet_data_may_be_given_part_by_part():
+    row = last_level(
+        "domain: {shape: lshape, refine: 2}\nequation: {f1: 0}\nexact: r^(2/3)*cos(2*phi/3)",
+        "boundary=[{where: left, dirichlet: exact}, {where: rest, dirichlet: exact}]",
+        "stop.max_levels=1",
+    ).row
+    assert 1 <= row.bound / row.error_energy < 2
+
+
 @pytest.mark.parametrize("cut", [0.27, 0.3, 0.37])
 def test_the_bound_holds_where_a_jump_of_f2_cuts_through_cells(cut):
     # u' = f2, so the field 0 is off by all of f2.
