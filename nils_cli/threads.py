@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -79,7 +80,7 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
                 failures[index] = failure
                 failed.set()
 
-    running = [_pool().submit(drain) for _ in range(helpers)]
+    running = [_pool().submit(copy_context().run, drain) for _ in range(helpers)]
     drain()
     for helper in running:
         if not helper.cancel():

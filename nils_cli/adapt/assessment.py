@@ -31,7 +31,7 @@ def assess(problem: Problem, field: Field, on_phase: OnPhase | None = None) -> L
         working = Field(space := LagrangeSpace(ordered, degree), field.values.copy())
         if degree > 1:
             working.values[space.cell_dofs] = field.values[field.space.cell_dofs[order]]
-    step = take_step(problem, lambda final: Solved(working), True, on_phase or (lambda phase: None))
+    step = take_step(problem, lambda final: Solved(working), (), on_phase or (lambda _: None), True)
     level = step.level(Start(mesh, None, ()), perf_counter() - began)
     if order is None:
         return level

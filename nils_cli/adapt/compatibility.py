@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nils_cli.arrays import Floats
 from nils_cli.errors import InputError
 from nils_cli.estimate.estimator import Estimate
 from nils_cli.estimate.setting import Setting
@@ -43,7 +44,7 @@ def check_balance(setting: Setting, estimate: Estimate, imbalance: float | None)
             "had to be taken out. If that stays under refinement, there is no solution."
         ]
     net = inside[0].sum() + through[0]
-    if abs(net) <= _MENTIONED * size:
+    if abs(net) <= _MENTIONED * size + doubt:
         return []
     facts = f"f1 integrates to {inside[0].sum():.6g} and the Neumann data to {through[0]:.6g}"
     if abs(net) > _REFUSED * size + doubt and estimate.hidden.worst is None:
@@ -58,7 +59,7 @@ def check_balance(setting: Setting, estimate: Estimate, imbalance: float | None)
     ]
 
 
-def _sources(setting: Setting, quadrature: Quadrature) -> np.ndarray:
+def _sources(setting: Setting, quadrature: Quadrature) -> Floats:
     """Each cell's integral of f1, and of |f1|."""
     integrals = np.zeros((2, quadrature.mesh.cell_count))
     if (f1 := setting.problem.equation.f1) is not None:

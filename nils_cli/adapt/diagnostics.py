@@ -1,12 +1,14 @@
 """Reasons not to take a level's figures at face value."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nils_cli.adapt.compatibility import check_balance
-from nils_cli.errors import ComputationError
+from nils_cli.adapt.doubts import doubts_about
+from nils_cli.adapt.level import Row
+from nils_cli.arrays import Floats
 from nils_cli.estimate.estimator import Estimate
 from nils_cli.estimate.setting import Setting
 from nils_cli.estimate.true_error import TrueError
@@ -21,7 +23,7 @@ from nils_cli.sampling.scales import scales_of
 from nils_cli.solve.result import Solved
 
 _WEIGHT_MARGIN = 100
-_RESONANT = 1e6
+_NOTABLE_AMPLIFICATION = 10
 _CHEAP_TO_SURVEY = 20_000
 
 
@@ -29,14 +31,17 @@ _CHEAP_TO_SURVEY = 20_000
 class Diagnosis:
     warnings: tuple[str, ...]
     trusted: bool
-    """False while eta may lie far below the error, so that no tolerance counts as met."""
 
     def adding(self, *warnings: str) -> "Diagnosis":
         return Diagnosis((*self.warnings, *warnings), self.trusted)
 
 
 def diagnose(
-    setting: Setting, solved: Solved, estimate: Estimate, error: TrueError | None
+    setting: Setting,
+    solved: Solved,
+    estimate: Estimate,
+    error: TrueError | None,
+    history: Sequence[Row],
 ) -> Diagnosis:
     warnings = list(_about_the_problem(setting.problem))
     doubts: list[str] = []
@@ -44,7 +49,12 @@ def diagnose(
         peclet, waves = _cell_numbers(setting)
         warnings += check_balance(setting, estimate, solved.imbalance)
         warnings += _about_convection(estimate, peclet)
-        doubts += _about_indefiniteness(solved, estimate, waves)
+        doubts += doubts_about(setting, solved, estimate, float(waves.max()), history)
+    if not doubts and (solved.amplification or 0) > _NOTABLE_AMPLIFICATION:
+        warnings.append(
+            f"This problem magnifies errors up to {solved.amplification:.0f} times, as near a "
+            "resonance, so eta may be below the error. Check that the results settle by level."
+        )
     if estimate.hidden.worst and estimate.hidden.squares.sum() > estimate.eta**2:
         _, name, place = estimate.hidden.worst
         warnings.append(
@@ -114,7 +124,7 @@ def _about_the_problem(problem: Problem) -> Iterator[str]:
         )
 
 
-def _cell_numbers(setting: Setting) -> tuple[np.ndarray, np.ndarray]:
+def _cell_numbers(setting: Setting) -> tuple[Floats, Floats]:
     """Each cell's Peclet number, and the radians of a wave between two of its nodes."""
     equation, space = setting.problem.equation, setting.field.space
     peclet, waves = np.zeros((2, space.mesh.cell_count))
@@ -134,36 +144,11 @@ def _cell_numbers(setting: Setting) -> tuple[np.ndarray, np.ndarray]:
     return peclet, waves
 
 
-def _about_convection(estimate: Estimate, peclet: np.ndarray) -> Iterator[str]:
+def _about_convection(estimate: Estimate, peclet: Floats) -> Iterator[str]:
     dominated = peclet > 1
     if dominated.mean() > 0.1 or estimate.squares[dominated].sum() > 0.1 * estimate.eta**2:
         yield (
             f"Convection dominates {dominated.sum():,} of {len(peclet):,} cells (Peclet number "
             f"up to {peclet.max():.3g}). The solution may oscillate, and eta may be far from the "
             "error. Allow more elements."
-        )
-
-
-def _about_indefiniteness(solved: Solved, estimate: Estimate, waves: np.ndarray) -> Iterator[str]:
-    if waves.max() > 1:
-        yield (
-            f"The problem is indefinite and the mesh too coarse to trust: it has as few as "
-            f"{2 * np.pi / waves.max():.2g} nodes a wavelength. Allow more elements, or raise "
-            "the degree."
-        )
-    elif solved.amplification is not None and estimate.energy_norm > 0:
-        # The discrete eigenvalues are off by about the relative error squared.
-        relative = (estimate.eta_flux or estimate.eta) / estimate.energy_norm
-        if (solved.amplification - 1) * relative**2 <= 0.2:
-            return
-        if solved.amplification > _RESONANT:
-            raise ComputationError(
-                "The problem is singular, or nearly so: -c lies within one part in "
-                f"{solved.amplification:.1g} of an eigenvalue, and the solution grows with "
-                "every level."
-            )
-        yield (
-            f"The problem is indefinite and near a resonance, which magnifies errors "
-            f"{solved.amplification:.2g} times: the mesh is too coarse to trust. Allow more "
-            "elements; if the solution keeps growing, the problem is singular."
         )

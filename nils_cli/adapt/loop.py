@@ -38,9 +38,8 @@ def adapt(
     began = perf_counter() - (start.history[-1].seconds if start.history else 0.0)
     space = LagrangeSpace(start.mesh, problem.method.degree)
     while True:
-        attempt = partial(
-            take_step, problem, _solver_for(problem, space, start, solver), on_phase=announce
-        )
+        solve = _solver_for(problem, space, start, solver)
+        attempt = partial(take_step, problem, solve, start.history, announce)
         step, outcome = _settle(problem, start, attempt, lambda: perf_counter() - began, announce)
         if isinstance(outcome, Ending):
             yield step.level(start, perf_counter() - began, outcome)

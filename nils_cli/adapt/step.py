@@ -1,6 +1,6 @@
 """One level of Algorithms 1 and 2 of Li and Zhang, up to the refinement."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,8 +78,13 @@ class Step:
 
 
 @one_blas_thread()
+@np.errstate(over="ignore", invalid="ignore")  # what is not finite is reported by name
 def take_step(
-    problem: Problem, solve: Callable[[bool], Solved], final: bool, on_phase: OnPhase
+    problem: Problem,
+    solve: Callable[[bool], Solved],
+    history: Sequence[Row],
+    on_phase: OnPhase,
+    final: bool,
 ) -> Step:
     on_phase("solve")
     solved = solve(final)
@@ -93,7 +98,7 @@ def take_step(
     on_phase("estimate")
     estimate = estimate_error(setting, flux)
     error = true_error(setting, problem.exact, flux) if problem.exact else None
-    diagnosis = diagnose(setting, solved, estimate, error)
+    diagnosis = diagnose(setting, solved, estimate, error, history)
     if solved.iterations is None and final:
         diagnosis = diagnosis.adding(*about_a_foreign_field(setting, estimate))
 

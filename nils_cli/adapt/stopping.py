@@ -41,7 +41,9 @@ def limit_reached(problem: Problem, step: Step, rows: Sequence[Row]) -> Ending |
     if stop.max_seconds is not None and rows[-1].seconds >= stop.max_seconds:
         return _limit(problem, rows, "max_seconds", f"Reached max_seconds ({stop.max_seconds:g}).")
     if estimate.total <= _round_off(problem, step) and step.diagnosis.trusted:
-        return _limit(problem, rows, "exact", "The solution is exact to round-off.")
+        size = np.abs(step.solved.field.values).max()
+        message = f"eta is down to round-off, for a solution as large as {size:.3g}."
+        return _limit(problem, rows, "exact", message)
     only_bound = (
         stop.bound is not None and stop.tolerance is None and stop.relative_tolerance is None
     )

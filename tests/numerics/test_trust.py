@@ -12,6 +12,7 @@ from nils_cli.errors import ComputationError, InputError
 from nils_cli.linalg import solver
 
 SQUARE = "domain: {shape: square}\nequation: {f1: 1}\nstop: {max_elements: 3000}"
+ONE_END = "boundary=[{where: left, dirichlet: exact}, {where: rest, neumann: exact}]"
 NEUMANN = "boundary=[{where: all, neumann: 0}]"
 
 
@@ -67,6 +68,38 @@ def test_resonance_never_meets_a_tolerance():
     )
     assert level.ending.fell_short
     assert warned(level, "resonance")
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["equation.c=-19.7", "exact=sin(pi*x)*sin(pi*y)"],
+        [
+            "domain={shape: grid, x: [0, 2, 4, 6, 8, 10], y: [0, 0.1]}",
+            "exact=x*(20 - x)",
+            "method.scheme=lsfem",
+            ONE_END,
+        ],
+        [
+            "equation.b=[-3, 0]",
+            "exact=exp(3*(1 - x))/9 - (1 - x)/3",
+            "method={scheme: lsfem, degree: 2}",
+            ONE_END,
+        ],
+        ["equation.b=[-8, 0]", "exact=exp(8*(1 - x))/64 - (1 - x)/8", "method.degree=2", ONE_END],
+    ],
+    ids=["near resonance", "long strip", "trapped lsfem", "trapped"],
+)
+def test_a_tolerance_that_is_met_holds_for_the_error_too(overrides):
+    common = (
+        "equation.f1=auto",
+        "estimator.weight=auto",
+        "stop={relative_tolerance: 0.1, max_elements: 30000}",
+    )
+    level = last_level(SQUARE, *common, *overrides)
+    row = level.row
+    assert level.ending.fell_short or row.error_energy <= 0.1 * row.energy_norm
+    assert level.warnings or row.error_energy <= 2 * row.eta
 
 
 @pytest.mark.parametrize("shape", ["square", "cube"])
