@@ -140,14 +140,20 @@ def _problem_on(spec: Spec, read: SolutionFile, domain: Domain | None) -> Loaded
     """The problem on the field's mesh and at its degree, with the groups of `domain.file`."""
     mesh, degree = read.field.space.mesh, read.field.space.degree
     notices, warnings = list(read.notices), []
-    if spec.data["estimator"].get("flux_degree") not in (None, degree - 1, degree):
+    flux_degree = spec.data["estimator"].get("flux_degree")
+    if flux_degree is not None and flux_degree < degree - 1:
+        warnings.append(
+            f"With estimator.flux_degree {flux_degree}, eta and the bound may lie far above the "
+            f"error of this field of degree {degree}. Leave it unset."
+        )
+    if flux_degree is not None and flux_degree > degree:
         message = f"For a field of degree {degree} this must be {degree - 1} or {degree}."
         raise spec.error(("estimator", "flux_degree"), message)
     if domain:
         if domain.mesh.dimension != mesh.dimension:
             message = f"This is {domain.mesh.dimension}D, but the solution is {mesh.dimension}D."
             raise spec.error(("domain",), message)
-        warnings = _domain_mismatch(mesh, domain.mesh)
+        warnings += _domain_mismatch(mesh, domain.mesh)
         if domain.mesh.regions or (spec.mesh_file and domain.mesh.boundary_parts):
             from nils_cli.formats.group_transfer import with_groups_from
 

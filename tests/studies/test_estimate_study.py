@@ -155,3 +155,19 @@ def test_other_programs_solutions_get_the_reference_estimate(name):
         case["problem"], SHARED / "solutions" / name, field=case["field"]
     )
     assert result.summary["final"]["eta"] == pytest.approx(case["eta"], rel=1e-3)
+
+
+def test_a_low_flux_degree_is_taken_with_a_warning():
+    skfem = pytest.importorskip("skfem")
+    mesh = skfem.MeshTri2.from_mesh(skfem.MeshTri().refined(2))
+    x, y = mesh.doflocs
+    problem = {
+        "equation": {"f1": "auto"},
+        "exact": "sin(x)*exp(2*y)",
+        "boundary": [{"where": "left", "dirichlet": 0}, {"where": "rest", "neumann": "exact"}],
+        "estimator": {"flux_degree": 0},
+    }
+    cells = mesh.dofs.element_dofs.T
+    result = nils_cli.estimate_arrays(problem, mesh.doflocs.T, cells, np.sin(x) * np.exp(2 * y))
+    assert "flux_degree 0" in result.summary["warnings"][0]
+    assert result.history[-1]["bound"] >= result.history[-1]["error_energy"]
