@@ -56,7 +56,7 @@ def experiment(name: str, elements: int, *overrides: str) -> Experiment:
 
 
 def error_against_degree_three(run: Experiment, elements: int) -> tuple[float, float]:
-    """The distance to a degree 3 solution on a refinement of the mesh, and that solution's bound."""
+    """The distance to a degree 3 solution on a refinement of the mesh, and its bound."""
     finer = replace(
         run.problem,
         method=Method(degree=3),

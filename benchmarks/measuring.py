@@ -32,7 +32,9 @@ def timed(command: Sequence[object], environment: dict[str, str] | None = None) 
     with tempfile.TemporaryFile("w+") as output:
         began = time.perf_counter()
         arguments = [str(word) for word in command]
-        process = subprocess.Popen(arguments, stdout=output, env=os.environ | (environment or {}))
+        # An installed package has its bytecode; a checkout must be allowed to write it.
+        variables = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | (environment or {})
+        process = subprocess.Popen(arguments, stdout=output, env=variables)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - began
         process.returncode = os.waitstatus_to_exitcode(status)

@@ -3,13 +3,10 @@
 python benchmarks/speed.py [NAME]...
 """
 
-import os
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import against_itself
 import against_ngsolve

@@ -17,71 +17,7 @@ SIZE = 20_000
 RANDOM_PROBLEMS = 600
 IN_3D = ("fichera", "nonlinear_3d")
 
-PAGE = """\
-# Verification
-
-`python benchmarks/verification.py` writes this page. Unless a table says otherwise, a run is the
-bundled problem with its own settings, up to {size:,} elements.
-
-*Rate* is p in eta ~ dofs^-p over the last tenfold growth; the optimum is degree / dimension.
-*Effectivity* is eta / error_total. *Error* is the true energy error on the last level. It comes from
-the exact solution, or for `lshape` and `slit` from their known energies. A dash stands where a
-figure is unknown or does not apply.
-
-![Rates by degree and by marking, and effectivities by gamma](pictures/verification.png)
-
-## Degree
-
-Degrees 2 and 3 go up to {higher:,} elements.
-
-{degrees}
-
-Where the solution is singular along a line, cells that are not stretched limit the rate: to 0.1 for
-`boundary_line`, 1 for `interior_line`, and 2/3 for `fichera` with its re-entrant edges. The battery's
-thin layers are not yet resolved at this size. Kellogg's effectivity is low because error_total is not
-weighted by A, which is 161 on half of the domain.
-
-## Gamma
-
-Gamma matters only where there is convection.
-
-{gammas}
-
-## Marking
-
-The rate, and in brackets the number of levels, at theta = 0.5. Equilibration then marks most cells,
-and behaves almost like uniform refinement; it wants a theta near 1.
-
-{markings}
-
-## Estimators
-
-The rate, and in brackets eta / error. The least-squares eta also measures the flux's divergence, so
-it lies far above the energy error where the source is large. The [bound](bound.md) does not.
-
-{estimators}
-
-## The guaranteed bound
-
-bound / error, for Galerkin solutions at degree 1.
-
-{bounds}
-
-The battery has no exact solution. Its error is the distance to a degree 3 solution on a refinement
-of the same mesh, whose own bound is {doubt:.0%} of that distance. Its A is 50,000 times stronger in x
-than in y, which Raviart-Thomas fluxes of lowest order follow badly on cells that are not stretched.
-
-## The bound on random problems
-
-`tests/random_problems.py` draws problems with known solutions: 2D and 3D, degrees 1 to 3, variable,
-anisotropic and jumping A, convection, reaction, monotone N, f2, and all three boundary conditions
-with curved data. Of {count} seeds, {bounded} had a bound, and **{below} had a bound below the error**.
-
-{random}
-
-The large ratios belong to fields that are mainly off by a constant, or that have a strong reaction:
-the energy error hardly sees what the residual does.
-"""
+PAGE = (ROOT / "benchmarks" / "verification_page.md").read_text(encoding="utf-8")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

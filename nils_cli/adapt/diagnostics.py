@@ -78,7 +78,9 @@ def diagnose(
 def about_a_foreign_field(setting: Setting, estimate: Estimate) -> Iterator[str]:
     values = setting.field.values
     # Files often hold six or seven digits.
-    if estimate.boundary_offset > 1e-3 * np.ptp(values) + 1e-5 * np.abs(values).max():
+    offset, spread = estimate.boundary_offset - 1e-5 * np.abs(values).max(), np.ptp(values)
+    # A solver that projects its boundary data misses the nodes by less than its own error.
+    if offset > spread * (1e-3 if estimate.oscillation > 0.5 * estimate.eta else 0.05):
         yield (
             f"The field misses its Dirichlet values by up to {estimate.boundary_offset:.3g} (it "
             f"runs from {values.min():.3g} to {values.max():.3g}). Are the boundary conditions "

@@ -15,11 +15,11 @@ def observed_rate(rows: Sequence[Row]) -> float | None:
     usable = [row for row in rows if row.eta > 0]
     recent = [row for row in usable if 10 * row.dofs >= usable[-1].dofs]
     recent = recent if len(recent) >= 3 else usable[-3:]
-    if len(recent) < 2:
+    if len(recent) < 2 or recent[-1].dofs < 1.5 * recent[0].dofs:
         return None
     dofs, etas = np.log([[row.dofs, row.eta] for row in recent]).T
     dofs -= dofs.mean()
-    return float(-(dofs @ etas) / (dofs @ dofs)) if dofs.any() else None
+    return float(-(dofs @ etas) / (dofs @ dofs))
 
 
 def shortfall(problem: Problem, row: Row) -> float | None:

@@ -111,5 +111,14 @@ def _facet_solver(
         lambda: nodal_hierarchy(mesh, fixed, rows.unknowns, nodes, vertex_cycle),
         lambda: setting.forest,
     )
-    kind = Kind.SEMIDEFINITE if cells.balanced.all() and not fixed.any() else Kind.DEFINITE
+    # With no Dirichlet facet only the mass term holds the constant, and a huge kappa loses it.
+    kappa = cell_weights(problem, mesh)
+    lost = (
+        len(cells.balanced) == 1
+        and kappa is not None
+        and kappa.min() > 1e7 * scales_of(problem).friedrichs
+    )
+    kind = (
+        Kind.SEMIDEFINITE if (lost or cells.balanced.all()) and not fixed.any() else Kind.DEFINITE
+    )
     return LinearSolver.with_multigrid(rows.matrix(), kind, hierarchy)

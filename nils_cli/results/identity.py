@@ -58,8 +58,6 @@ class Identity:
             changes.append("the mesh")
         if self.external_solver != saved.external_solver:
             changes.append("the use of --solver")
-        if self.version != saved.version:
-            changes.append(f"the version of nils (it was {saved.version})")
         return changes
 
 

@@ -26,10 +26,12 @@ class Scales:
     least_reaction: float
     friedrichs: float
     """C with ||v|| <= C ||A^1/2 grad v|| for v that vanish on the whole boundary."""
+    slack: float
+    """About the same for this problem's boundary conditions, which may hold u less tightly."""
 
     @property
     def auto_weight(self) -> float:
-        return 1 / sqrt(self.friedrichs**-2 + max(self.least_reaction, 0.0))
+        return 1 / sqrt(self.slack**-2 + max(self.least_reaction, 0.0))
 
 
 def friedrichs_constant(mesh: Mesh, least_diffusion: float) -> float:
@@ -48,7 +50,25 @@ def scales_of(problem: Problem) -> Scales:
 
     Quadrature(problem.mesh, 6 if problem.mesh.cell_count < 5000 else 1).for_each(measure, 8)
     least, greatest, reaction = np.min(extremes, axis=0).tolist()
-    return Scales(least, -greatest, reaction, friedrichs_constant(problem.mesh, least))
+    friedrichs = friedrichs_constant(problem.mesh, least)
+    slack = max(friedrichs, 2 / pi * _farthest_from_a_hold(problem) / sqrt(least))
+    return Scales(least, -greatest, reaction, friedrichs, slack)
+
+
+def _farthest_from_a_hold(problem: Problem) -> float:
+    """How far a Neumann facet can lie from all the others; with no others, half the diameter."""
+    mesh = problem.mesh
+    is_neumann = np.array([condition.kind == "neumann" for condition in problem.conditions])
+    loose = is_neumann[problem.condition_of_origin[mesh.boundary.origins]]
+    if not loose.any():
+        return 0.0
+    if loose.all():
+        return float(np.linalg.norm(np.subtract(*mesh.bounding_box))) / 2
+    corners = mesh.points[mesh.boundary.vertices]
+    spots = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
+    free, held = (spots[chosen].reshape(-1, mesh.dimension) for chosen in (loose, ~loose))
+    free, held = free[:: len(free) // 300 + 1], held[:: len(held) // 3000 + 1]
+    return float(np.linalg.norm(free[:, None] - held, axis=2).min(axis=1).max())
 
 
 def weight_on(problem: Problem, block: Block) -> Floats:

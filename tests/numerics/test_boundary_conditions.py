@@ -47,6 +47,31 @@ def test_problems_without_a_dirichlet_part_converge(overrides):
     assert rows[-1].error_h1 < 1.5 * rows[-1].eta
 
 
+def test_a_weight_that_is_far_too_large_still_gives_a_result():
+    spec = """
+    domain: {shape: grid, x: [0, 0.0005, 0.001], y: [0, 0.001]}
+    equation: {A: 2e11, f1: 1e9*cos(pi*x/1e-3)}
+    boundary: [{where: all, robin: {alpha: 2e14, g: 0}}]
+    stop: {max_elements: 3000}
+    """
+    level, sound = last_level(spec), last_level(spec, "estimator.weight=auto")
+    assert level.row.energy_norm == pytest.approx(sound.row.energy_norm, rel=0.01)
+    assert "weight: auto" in level.warnings[0]
+
+
+def test_the_automatic_weight_allows_for_neumann_sides():
+    spec = """
+    domain: {shape: grid, x: [0, 2, 4, 6, 8, 10], y: [0, 0.1]}
+    equation: {f1: auto}
+    exact: x*(20 - x)
+    boundary: [{where: left, dirichlet: 0}, {where: rest, neumann: 0}]
+    estimator: {weight: auto}
+    method: {scheme: lsfem}
+    stop: {max_levels: 4}
+    """
+    assert all(row.error_energy < 2 * row.eta for row in rows_of(spec))
+
+
 def test_a_pure_neumann_solution_has_mean_zero():
     level = last_level(
         "domain: {shape: square}\nequation: {f1: 1}\nstop: {max_elements: 8000}",
