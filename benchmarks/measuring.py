@@ -5,8 +5,6 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +13,15 @@ from typing import Any
 
 NILS = str(Path(sys.executable).with_name("nils"))
 QUIET_OUTPUT = {"meshes": "none", "report": False}
+
+# A child's peak memory starts from its parent's, so the parent has to be small.
+_LAUNCHER = """
+import os, sys, time
+began = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
+print("", time.perf_counter() - began, usage.ru_maxrss, sep="|")
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
 
 
 @dataclass(frozen=True, order=True)
@@ -29,19 +36,12 @@ class Timed:
 
 
 def timed(command: Sequence[object], environment: dict[str, str] | None = None) -> Timed:
-    with tempfile.TemporaryFile("w+") as output:
-        began = time.perf_counter()
-        arguments = [str(word) for word in command]
-        # An installed package has its bytecode; a checkout must be allowed to write it.
-        variables = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | (environment or {})
-        process = subprocess.Popen(arguments, stdout=output, env=variables)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - began
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            raise subprocess.CalledProcessError(process.returncode, arguments)
-        output.seek(0)
-        return Timed(seconds, usage.ru_maxrss * 1024, output.read())
+    # An installed package has its bytecode; a checkout must be allowed to write it.
+    variables = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | (environment or {})
+    arguments = [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)]
+    ran = subprocess.run(arguments, stdout=subprocess.PIPE, text=True, env=variables, check=True)
+    output, seconds, kilobytes = ran.stdout.rsplit("|", 2)
+    return Timed(float(seconds), int(kilobytes) * 1024, output)
 
 
 def typical(measure: Callable[[], Timed], repeats: int = 3) -> Timed:

@@ -70,8 +70,9 @@ def guaranteed_bound(
         means = sqrt((functional.residual_means**2 * functional.measures).sum())
         overall = hypotheses.friedrichs * (means + sqrt(lifted.sink_squares.sum()))
         residual = local + overall
-        reacts = hypotheses.reaction is not None or hypotheses.least_slope > 0
-        improvable = reacts or overall > _WORTH_A_SOLVE * residual
+        improvable = overall > _WORTH_A_SOLVE * residual or (
+            may_solve and _reacts_strongly(setting, hypotheses, functional.diameters / (pi * roots))
+        )
     if may_solve and improvable:
         residual = min(residual, _equilibrated_residual(rough, hypotheses, boundary, lifted, roots))
     bound = sqrt(residual**2 / (1 - 2 * hypotheses.deficit) + lifted.energies.sum())
@@ -192,6 +193,13 @@ def _cell_diffusions(setting: Setting, hypotheses: Hypotheses, thorough: bool) -
 
     Quadrature(mesh, 0).for_each(bound_below, 8)
     return np.fmax(least, hypotheses.least_diffusion)
+
+
+def _reacts_strongly(setting: Setting, hypotheses: Hypotheses, poincare: Floats) -> bool:
+    """Whether on some cell the reaction holds v more tightly than Poincare's inequality does."""
+    if hypotheses.reaction is None and hypotheses.least_slope == 0:
+        return False
+    return bool((2 * _cell_reactions(setting, hypotheses) * poincare**2 > 1).any())
 
 
 def _cell_reactions(setting: Setting, hypotheses: Hypotheses) -> Floats:
