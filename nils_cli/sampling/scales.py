@@ -22,7 +22,6 @@ class Scales:
     """As sampled on the first mesh."""
 
     least_diffusion: float
-    greatest_diffusion: float
     least_reaction: float
     friedrichs: float
     """C with ||v|| <= C ||A^1/2 grad v|| for v that vanish on the whole boundary."""
@@ -45,14 +44,14 @@ def scales_of(problem: Problem) -> Scales:
 
     def measure(block: Block) -> None:
         data = Data(problem.equation, block)
-        least, greatest = data.A.eigenvalues()
-        extremes.append((least.min(), -greatest.max(), (ZERO if data.c is None else data.c).min()))
+        reaction = ZERO if data.c is None else data.c
+        extremes.append((data.A.eigenvalues()[0].min(), reaction.min()))
 
     Quadrature(problem.mesh, 6 if problem.mesh.cell_count < 5000 else 1).for_each(measure, 8)
-    least, greatest, reaction = np.min(extremes, axis=0).tolist()
+    least, reaction = np.min(extremes, axis=0).tolist()
     friedrichs = friedrichs_constant(problem.mesh, least)
     slack = max(friedrichs, 2 / pi * _farthest_from_a_hold(problem) / sqrt(least))
-    return Scales(least, -greatest, reaction, friedrichs, slack)
+    return Scales(least, reaction, friedrichs, slack)
 
 
 def _farthest_from_a_hold(problem: Problem) -> float:
