@@ -18,7 +18,7 @@ def keep_freed_memory() -> None:
             set_option(_MMAP_MAX, 0)
             set_option(_ARENA_MAX, 1)
             set_option(_TRIM_THRESHOLD, -1)
-            set_option(_TOP_PAD, 16 << 20)
+            set_option(_TOP_PAD, 4 << 20)
 
 
 def reusable_bytes() -> int:

@@ -29,7 +29,7 @@ def bytes_per_cell(problem: Problem) -> float:
         return 240 + 40 * (nodes + multipliers) ** 2
     facet_matrix = 6 * (2 * d + 1) * multipliers**2 / (d + 1)
     cell_matrices = 8 * fluxes * (multipliers + 2) + 8 * nodes**2
-    return 240 + 50 * multipliers + facet_matrix + cell_matrices * (k > 0 or not _is_plain(problem))
+    return 260 + 50 * multipliers + facet_matrix + cell_matrices * (k > 0 or not _is_plain(problem))
 
 
 def has_room(problem: Problem, cells: int) -> tuple[bool, str]:

@@ -10,7 +10,13 @@ from nils_cli.arrays import Floats, Ints, Mask
 from nils_cli.compiled import kernel
 from nils_cli.fem.lagrange import LagrangeSpace
 from nils_cli.fem.reference import node_positions
-from nils_cli.linalg.multigrid import FIXED_PARENT, NO_PARENT, Hierarchy, Multigrid
+from nils_cli.linalg.multigrid import (
+    FIXED_PARENT,
+    NO_PARENT,
+    TRANSFER_PRECISION,
+    Hierarchy,
+    Multigrid,
+)
 from nils_cli.linalg.row_building import NO_ROOM, add_entry, build_rows, close_row
 from nils_cli.linalg.sparse import SparseMatrix, Width
 from nils_cli.mesh.simplex import Mesh
@@ -80,7 +86,7 @@ def nodal_hierarchy(
     support = np.argsort(-nodes, axis=1, kind="stable")[:, :width].astype(np.uint32)
     shares = np.take_along_axis(nodes, support, axis=1)
     columns = np.empty((unknowns.count, width), dtype=np.uint32)
-    weights = np.empty(columns.shape)
+    weights = np.empty(columns.shape, dtype=TRANSFER_PRECISION)
     _embed_vertices(
         (0,) * width, unknowns.of_cells, corners.of_cells, support, shares, columns, weights
     )

@@ -24,7 +24,7 @@ from nils_cli.threads import in_parallel
 
 Result = TypeVar("Result")
 
-_BLOCK_VALUES = 100_000
+_BLOCK_VALUES = 200_000
 
 
 class Block:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from nils_cli.linalg.smoothing import GaussSeidel
 from nils_cli.linalg.sparse import SparseMatrix
 
 NO_PARENT, FIXED_PARENT = -1, -2
+TRANSFER_PRECISION: Any = np.float32
+"""Weights such as 1/2 and 1/3 only precondition, and there are two or three for every unknown."""
 
 DENSE_SIZE = 100
 DIRECT_SIZE = 3000
@@ -83,7 +86,7 @@ def _coarsening(
     if hierarchy.embedding is not None:
         return hierarchy.embedding, hierarchy.below
     if isinstance(parents := hierarchy.below, np.ndarray):
-        columns, weights = np.empty((size, 2), dtype=np.uint32), np.empty((size, 2))
+        columns, weights = np.empty((size, 2), np.uint32), np.empty((size, 2), TRANSFER_PRECISION)
         numbers, coarse_parents = np.zeros(size, dtype=np.int32), np.empty_like(parents)
         count = _undo_bisection(parents, numbers, columns, weights, coarse_parents)
         if count <= _SLOW_COARSENING * size:
