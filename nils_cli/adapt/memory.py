@@ -11,7 +11,7 @@ from nils_cli.problem import Problem
 from nils_cli.sampling.boundary import dirichlet_origins
 from nils_cli.sampling.cell_constants import constant_diffusion, constant_sink
 
-_RESERVE = 200e6
+_MARGIN, _RESERVE = 1.1, 200e6
 _CGROUPS = Path("/sys/fs/cgroup")
 _CGROUP_FILES = (
     ("", "memory.max", "memory.current", "inactive_file"),
@@ -37,9 +37,9 @@ def has_room(problem: Problem, cells: int) -> tuple[bool, str]:
     needed = cells * bytes_per_cell(problem)
     if needed < _RESERVE / 10:
         return True, ""
-    available = available_bytes()
-    figures = f"about {describe_bytes(needed)} of memory, and {describe_bytes(available)} are free"
-    return 1.1 * needed + _RESERVE < available, figures
+    needed, available = _MARGIN * needed + _RESERVE, available_bytes()
+    figures = f"up to {describe_bytes(needed)} of memory, and {describe_bytes(available)} are free"
+    return needed < available, figures
 
 
 def available_bytes() -> float:
