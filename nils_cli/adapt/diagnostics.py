@@ -138,7 +138,7 @@ def _cell_numbers(setting: Setting) -> tuple[Floats, Floats]:
             along = np.maximum(data.A.square(data.b), 1e-300)
             peclet[block.cells] = (spacing * speed**1.5 / (2 * along)).max(axis=0)
         if data.c is not None:
-            wave_number = np.sqrt(np.maximum(-data.c, 0.0) / data.A.eigenvalues()[0])
+            wave_number = np.sqrt(np.maximum(-data.c, 0.0) / data.A.least_eigenvalue())
             waves[block.cells] = (spacing * wave_number).max(axis=0)
 
     if equation.b is not None or equation.c is not None:

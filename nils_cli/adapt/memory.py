@@ -10,6 +10,7 @@ from nils_cli.fem.lagrange import LagrangeSpace
 from nils_cli.problem import Problem
 from nils_cli.sampling.boundary import dirichlet_origins
 from nils_cli.sampling.cell_constants import constant_diffusion, constant_sink
+from nils_cli.sampling.rules import flux_degree_for
 
 _MARGIN, _RESERVE = 1.1, 200e6
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -22,7 +23,7 @@ _CGROUP_FILES = (
 def bytes_per_cell(problem: Problem) -> float:
     """The peak, from the sizes of the local matrices, with factors fitted to measured runs."""
     d, p = problem.mesh.dimension, problem.method.degree
-    k = p - 1 if problem.estimator.flux_degree is None else problem.estimator.flux_degree
+    k = flux_degree_for(problem, p)
     nodes, multipliers = comb(p + d, d), (d + 1) * comb(k + d - 1, d - 1)
     fluxes = multipliers + d * comb(k + d - 1, d)
     if problem.method.scheme == "lsfem":

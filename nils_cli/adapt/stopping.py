@@ -93,7 +93,7 @@ def _limit(problem: Problem, rows: Sequence[Row], reason: StopReason, message: s
 
 def _round_off(problem: Problem, step: Step) -> float:
     mesh = problem.mesh
-    length = float(np.linalg.norm(np.subtract(*mesh.bounding_box)))
+    length = mesh.diagonal
     level = np.abs(step.solved.field.values).max() * length ** (mesh.dimension / 2 - 1)
     return _ROUND_OFF * (
         step.estimate.energy_norm + level * sqrt(scales_of(problem).least_diffusion)

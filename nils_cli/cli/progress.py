@@ -25,7 +25,6 @@ _ACTIVITIES = {
     "solve": "solving",
     "recover": "recovering the flux",
     "estimate": "estimating",
-    "bound": "bounding the error",
     "refine": "refining",
 }
 

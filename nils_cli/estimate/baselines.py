@@ -47,7 +47,7 @@ def raw_flux(setting: Setting) -> RawFlux:
         )
         residual = state.sink + total(block.gradient(p, part)[i] for i, part in enumerate(nodal))
         lost = difference(state.flux, [block.value(p, part) for part in nodal])
-        diffusion = raw.diffusions[cells] = block.mean(state.A.eigenvalues()[0])[0]
+        diffusion = raw.diffusions[cells] = block.mean(state.A.least_eigenvalue())[0]
         scale = (block.diameter[0] / p) ** 2 / diffusion
         squares = scale * block.integral(residual**2) + block.integral(state.A.inverse.square(lost))
         raw.interior_squares[cells] = squares

@@ -65,16 +65,18 @@ def guaranteed_bound(
         boundary = replace(boundary, outflow=unresolved_outflow(rough.setting)[0])
 
     residual, improvable = np.inf, True
+    reactions = _cell_reactions(setting, hypotheses) if may_solve else np.zeros(1)
     if closed and functional is not None:
         local = sqrt(np.square(_local_terms(functional, lifted, boundary.outflow, roots)).sum())
         means = sqrt((functional.residual_means**2 * functional.measures).sum())
         overall = hypotheses.friedrichs * (means + sqrt(lifted.sink_squares.sum()))
         residual = local + overall
-        improvable = overall > _WORTH_A_SOLVE * residual or (
-            may_solve and _reacts_strongly(setting, hypotheses, functional.diameters / (pi * roots))
+        improvable = overall > _WORTH_A_SOLVE * residual or _reacts_strongly(
+            reactions, functional, roots
         )
     if may_solve and improvable:
-        residual = min(residual, _equilibrated_residual(rough, hypotheses, boundary, lifted, roots))
+        balanced = _equilibrated_residual(rough, hypotheses, boundary, lifted, roots, reactions)
+        residual = min(residual, balanced)
     bound = sqrt(residual**2 / (1 - 2 * hypotheses.deficit) + lifted.energies.sum())
     if not np.isfinite(bound):
         raise NoBound(
@@ -109,10 +111,10 @@ def _equilibrated_residual(
     boundary: BoundaryTerms,
     lifted: Lifted,
     roots: Floats,
+    reactions: Floats,
 ) -> float:
     setting = rough.setting
     extra_sinks = lifted.sink_integrals / setting.field.space.mesh.measures()
-    reactions = _cell_reactions(setting, hypotheses)
     balanced = equilibrate(setting, reactions, extra_sinks + rough.missed_sinks())
     functional = rough.corrected(evaluate_functional(setting, balanced.flux), balanced.flux)
     squares = _local_terms(functional, lifted, boundary.outflow, roots) ** 2
@@ -136,7 +138,7 @@ def _check_balance(
     problem: Problem, hypotheses: Hypotheses, surplus: float, residual: float
 ) -> None:
     """A pure Neumann problem's surplus is its data's, and is judged with them."""
-    length = np.linalg.norm(np.subtract(*problem.mesh.bounding_box))
+    length = problem.mesh.diagonal
     effect = surplus * sqrt(length ** (2 - problem.mesh.dimension) / hypotheses.least_diffusion)
     if effect > _NEGLIGIBLE * residual and not floats_freely(problem):
         raise NoBound(
@@ -195,11 +197,12 @@ def _cell_diffusions(setting: Setting, hypotheses: Hypotheses, thorough: bool) -
     return np.fmax(least, hypotheses.least_diffusion)
 
 
-def _reacts_strongly(setting: Setting, hypotheses: Hypotheses, poincare: Floats) -> bool:
+def _reacts_strongly(reactions: Floats, functional: Functional, roots: Floats) -> bool:
     """Whether on some cell the reaction holds v more tightly than Poincare's inequality does."""
-    if hypotheses.reaction is None and hypotheses.least_slope == 0:
+    if not reactions.any():
         return False
-    return bool((2 * _cell_reactions(setting, hypotheses) * poincare**2 > 1).any())
+    poincare = functional.diameters / (pi * roots)
+    return bool((2 * reactions * poincare**2 > 1).any())
 
 
 def _cell_reactions(setting: Setting, hypotheses: Hypotheses) -> Floats:

@@ -55,7 +55,7 @@ def unresolved_outflow(setting: Setting) -> tuple[Floats, Floats]:
         centres = Block(mesh, side.cells, gauss_rule(mesh.dimension, 1))
         plain[side.cells] += terms
         weighted[side.cells] += terms / np.sqrt(
-            Data(setting.problem.equation, centres).A.eigenvalues()[0][0]
+            Data(setting.problem.equation, centres).A.least_eigenvalue()[0]
         )
     return plain, weighted
 

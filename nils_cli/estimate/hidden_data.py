@@ -165,7 +165,7 @@ def _weigh(setting: Setting, role: str, unseen: _Unseen) -> tuple[Floats, float]
     mesh, d = setting.field.space.mesh, setting.field.space.mesh.dimension
     block = Block(mesh, unseen.cells, gauss_rule(d, 1))
     state = setting.state(block)
-    diffusion, h = state.A.eigenvalues()[0][0], block.diameter[0]
+    diffusion, h = state.A.least_eigenvalue()[0], block.diameter[0]
     excess = unseen.excess
     if role in ("A", "b"):
         excess = excess * np.sqrt(dot(state.gradient, state.gradient))[0]
@@ -186,5 +186,5 @@ def _weigh(setting: Setting, role: str, unseen: _Unseen) -> tuple[Floats, float]
     by_cell = np.bincount(
         np.unique(unseen.cells, return_inverse=True)[1], strengths * h ** (1 - d / 2)
     )
-    length = np.linalg.norm(np.subtract(*mesh.bounding_box))
+    length = mesh.diagonal
     return squares, sqrt(strengths.sum() ** 2 * length ** (2 - d) + (by_cell**2).sum())

@@ -23,7 +23,7 @@ class Setting:
     @cached_property
     def element(self) -> FluxElement:
         space = self.field.space
-        return flux_element(space.mesh.dimension, flux_degree_for(self.problem, space))
+        return flux_element(space.mesh.dimension, flux_degree_for(self.problem, space.degree))
 
     @cached_property
     def quadrature(self) -> Quadrature:

@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
@@ -21,8 +20,6 @@ from nils_cli.fem.quadrature import Rule, gauss_rule, graded_rules, on_side
 from nils_cli.fem.reference import Basis, FluxElement, flux_basis, lagrange_basis
 from nils_cli.mesh.simplex import Mesh
 from nils_cli.threads import in_parallel
-
-Result = TypeVar("Result")
 
 _BLOCK_VALUES = 200_000
 

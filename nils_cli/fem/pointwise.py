@@ -102,15 +102,13 @@ class Symmetric:
             return Symmetric([[reciprocal]])
         return Symmetric([scaled(reciprocal, row) for row in self.adjugate])
 
-    def eigenvalues(self) -> tuple[Floats, Floats]:
-        """The least and the greatest."""
+    def least_eigenvalue(self) -> Floats:
         if self.isotropic:
-            return self.rows[0][0], self.rows[0][0]
+            return self.rows[0][0]
         size = len(self.rows)
         if size == 2:
             (a, b), (_, c) = self.rows
             greatest = (a + c) / 2 + np.hypot((a - c) / 2, b)
-            return self.determinant / greatest, greatest
+            return self.determinant / greatest
         entries = np.stack(np.broadcast_arrays(*(e for row in self.rows for e in row)), axis=-1)
-        values = np.linalg.eigvalsh(entries.reshape(*entries.shape[:-1], size, size))
-        return values[..., 0], values[..., -1]
+        return np.linalg.eigvalsh(entries.reshape(*entries.shape[:-1], size, size))[..., 0]

@@ -83,6 +83,11 @@ class Mesh:
         outline = self.points[self.boundary.vertices.ravel()]
         return outline.min(axis=0), outline.max(axis=0)
 
+    @property
+    def diagonal(self) -> float:
+        """The length of the bounding box's diagonal."""
+        return float(np.linalg.norm(np.subtract(*self.bounding_box)))
+
     def centres(self) -> Floats:
         corners = [self.points.take(corner, axis=0) for corner in self.cells.T]
         return sum(corners[1:], corners[0]) / len(corners)

@@ -73,14 +73,18 @@ def _table(runs: Sequence[ComparedRun]) -> list[list[str]]:
     return [["run", "status", *columns], *rows]
 
 
-def _warnings(runs: Sequence[ComparedRun]) -> list[str]:
+def labels_by_warning(runs: Sequence[ComparedRun]) -> dict[str, list[str]]:
     labels: dict[str, list[str]] = {}
     for run in runs:
         for text in run.summary["warnings"]:
             labels.setdefault(text, []).append(run.label)
+    return labels
+
+
+def _warnings(runs: Sequence[ComparedRun]) -> list[str]:
     return [
         page.banner("warning", "Every run" if len(names) == len(runs) else "; ".join(names), text)
-        for text, names in labels.items()
+        for text, names in labels_by_warning(runs).items()
     ]
 
 

@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 
 from nils_cli.arrays import Floats, Ints
+from nils_cli.formats.ranges import expanded
 from nils_cli.mesh.simplex import Mesh
 
 LONG_SIDE = 720
@@ -140,5 +141,4 @@ def _expand(starts: Ints, ends: Ints) -> tuple[Ints, Ints]:
     """Every whole number in each of the ranges [start, end), and the range that it is from."""
     filled = np.flatnonzero(ends > starts)
     counts = (ends[filled] - starts[filled]).astype(np.int64)
-    shifts = starts[filled] - (np.cumsum(counts) - counts)
-    return np.repeat(filled, counts), np.arange(counts.sum()) + np.repeat(shifts, counts)
+    return np.repeat(filled, counts), expanded(starts[filled], counts)

@@ -194,7 +194,7 @@ def _check_definite(A: Symmetric, name: str, block: Block) -> None:
         if not minor.min() > 0:
             raise ComputationError(
                 f"{name} is not positive definite at {_place(block, minor <= 0)}: its least "
-                f"eigenvalue there is {_first(minor <= 0, A.eigenvalues()[0]):g}. "
+                f"eigenvalue there is {_first(minor <= 0, A.least_eigenvalue()):g}. "
                 "It must be symmetric positive definite everywhere."
             )
 

@@ -54,4 +54,4 @@ def _split(intervals: Vector, count: int) -> tuple[Floats, Floats]:
 def _least(entries: Floats, d: int) -> Floats:
     finite = np.isfinite(entries).all(axis=0)
     rows = np.where(finite, entries, 0.0).reshape(d, d, 1, -1)
-    return np.where(finite, Symmetric([list(row) for row in rows]).eigenvalues()[0][0], -np.inf)
+    return np.where(finite, Symmetric([list(row) for row in rows]).least_eigenvalue()[0], -np.inf)

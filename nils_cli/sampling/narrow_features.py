@@ -42,7 +42,7 @@ def may_hide_features(coefficient: Coefficient) -> bool:
 def witnesses(problem: Problem, coefficient: Coefficient, condition: int | None) -> Witnesses:
     """In the domain, or on the facets of the boundary condition with this number."""
     mesh = problem.mesh
-    finest = _FINEST * _diameter(mesh)
+    finest = _FINEST * mesh.diagonal
     if condition is None:
         leaves = cell_simplices(mesh)
     else:
@@ -136,7 +136,3 @@ def _largest(stakes: Floats, count: int) -> Mask:
     chosen = np.zeros(len(stakes), dtype=bool)
     chosen[np.argpartition(-stakes, count)[:count] if len(stakes) > count else ...] = True
     return chosen & (stakes > 0)
-
-
-def _diameter(mesh: Mesh) -> float:
-    return float(np.linalg.norm(np.subtract(*mesh.bounding_box)))

@@ -11,9 +11,9 @@ from nils_cli.problem import Coefficient, Problem
 from nils_cli.sampling.narrow_features import blows_up, square_integrable
 
 
-def flux_degree_for(problem: Problem, space: LagrangeSpace) -> int:
+def flux_degree_for(problem: Problem, degree: int) -> int:
     chosen = problem.estimator.flux_degree
-    return space.degree - 1 if chosen is None else chosen
+    return degree - 1 if chosen is None else chosen
 
 
 def galerkin_quadrature(problem: Problem, space: LagrangeSpace, final: bool) -> Quadrature:

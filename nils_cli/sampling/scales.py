@@ -45,7 +45,7 @@ def scales_of(problem: Problem) -> Scales:
     def measure(block: Block) -> None:
         data = Data(problem.equation, block)
         reaction = ZERO if data.c is None else data.c
-        extremes.append((data.A.eigenvalues()[0].min(), reaction.min()))
+        extremes.append((data.A.least_eigenvalue().min(), reaction.min()))
 
     Quadrature(problem.mesh, 6 if problem.mesh.cell_count < 5000 else 1).for_each(measure, 8)
     least, reaction = np.min(extremes, axis=0).tolist()
@@ -62,7 +62,7 @@ def _farthest_from_a_hold(problem: Problem) -> float:
     if not loose.any():
         return 0.0
     if loose.all():
-        return float(np.linalg.norm(np.subtract(*mesh.bounding_box))) / 2
+        return mesh.diagonal / 2
     corners = mesh.points[mesh.boundary.vertices]
     spots = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
     free, held = (spots[chosen].reshape(-1, mesh.dimension) for chosen in (loose, ~loose))

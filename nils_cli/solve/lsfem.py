@@ -46,7 +46,7 @@ def solve_lsfem(
     if guess is None:
         check_hold(problem, space)
     mesh, nodes = space.mesh, space.cell_dofs.shape[1]
-    element = flux_element(mesh.dimension, flux_degree_for(problem, space))
+    element = flux_element(mesh.dimension, flux_degree_for(problem, space.degree))
     fixed, boundary_values = boundary.dirichlet_values(problem, space)
     u = np.where(fixed, boundary_values, 0.0 if guess is None else guess)
     local = _local_systems(problem, Field(space, u), element, final)

@@ -38,11 +38,11 @@ class _Fit:
         self.flux_scale = max(map(largest, fluxes))
 
     def equation(self) -> Iterator[str]:
-        equation, (lower, upper) = self.problem.equation, self.mesh.bounding_box
+        equation = self.problem.equation
         terms = self.inner.values(source_terms(equation, self.exact, self.mesh.dimension))
         needed, given = terms.sum(axis=1), self.inner.values(equation.f1)[:, 0]
         scales = np.abs(terms).sum(axis=1) + np.abs(given)
-        scales += self.flux_scale / np.linalg.norm(upper - lower)
+        scales += self.flux_scale / self.mesh.diagonal
         gaps = np.where(np.abs(needed - given) > _TOLERANCE * scales, np.abs(needed - given), 0)
         if gaps[worst := gaps.argmax()] > 0:
             yield (

@@ -11,7 +11,7 @@ from typing import Any
 
 from nils_cli.errors import NilsError
 from nils_cli.results.charts import Draughtsman
-from nils_cli.results.comparison import ComparedRun, write_comparison
+from nils_cli.results.comparison import ComparedRun, labels_by_warning, write_comparison
 from nils_cli.results.folder import OutputFolder
 from nils_cli.results.identity import IDENTITY, STATE
 from nils_cli.results.page import REPORT_FILES
@@ -107,13 +107,9 @@ class Ledger:
     def _summary(self) -> Summary:
         first = self._jobs[0]
         one_title = all(job.title == first.title for job in self._jobs)
-        labels: dict[str, list[str]] = {}
-        for run in self._runs:
-            for text in run.summary["warnings"]:
-                labels.setdefault(text, []).append(run.label)
         warnings = [
             f"{names[0]}{f' and {len(names) - 1} more' if names[1:] else ''}: {text}"
-            for text, names in labels.items()
+            for text, names in labels_by_warning(self._runs).items()
         ]
         return new_summary("sweep", first.name, first.title if one_title else None) | {
             "warnings": warnings,

@@ -22,8 +22,7 @@ def worst_places(mesh: Mesh, indicators: Floats) -> list[dict[str, Any]]:
     cells = cells[np.lexsort((cells, -indicators[cells]))]
     corners = mesh.points[mesh.cells[cells]]
     centres = corners.mean(axis=1)
-    lower, upper = mesh.bounding_box
-    reach = _SEPARATION * np.linalg.norm(upper - lower)
+    reach = _SEPARATION * mesh.diagonal
     total = np.linalg.norm(indicators)
 
     places: list[dict[str, Any]] = []
