@@ -37,7 +37,7 @@ def _doubts(
         if estimate.bound > _FAR_BELOW_THE_BOUND * estimate.total + noise > 0:
             yield (
                 f"eta ({estimate.eta:.3g}) is far below the guaranteed bound ({estimate.bound:.3g})"
-                ", and may be as far below the error. Raise estimator.weight, or use stop.bound."
+                ", and may be as far below the error. Raise estimator.weight."
             )
     elif history and isinstance(hypotheses_of(setting.problem), str):
         cells = setting.field.space.mesh.cell_count
